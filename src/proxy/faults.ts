@@ -1,0 +1,106 @@
+/** What a fault's `when` sees of a request. */
+export interface ProxyRequest {
+  /** Which endpoint was called. */
+  route: "command" | "pipeline" | "multi-exec" | "subscribe";
+  /** Its commands, each with its name in capitals. */
+  commands: string[][];
+}
+
+/**
+ * A way for the store to misbehave.
+ *
+ * - `delay`: adds `ms` to the round trip, half each way. Pushed messages get one half.
+ * - `slow-reply`: runs the command at once, and answers after `ms`.
+ * - `lost-reply`: runs the command, then cuts the connection.
+ * - `late`: cuts the connection, and runs the command after `ms`.
+ * - `twice`: answers as usual, and runs the command again after `ms`.
+ * - `hang`: neither runs the command nor answers, until the fault is switched off.
+ * - `bad-gateway`, `unauthorized`, `quota`: answer with an HTML 502, a 401, or Upstash's quota error.
+ * - `silent-stream`: confirms a subscription, and delivers none of its messages.
+ * - `no-subscribe`: answers `/subscribe` with 404.
+ * - `reject-key-locking`: refuses scripts that carry the `allow-key-locking` flag, as plain Redis does.
+ */
+export type Fault =
+  | "delay"
+  | "slow-reply"
+  | "lost-reply"
+  | "late"
+  | "twice"
+  | "hang"
+  | "bad-gateway"
+  | "unauthorized"
+  | "quota"
+  | "silent-stream"
+  | "no-subscribe"
+  | "reject-key-locking";
+
+/** Which requests a fault strikes, and how hard. */
+export interface FaultOptions {
+  /** The time for `delay`, `slow-reply`, `late` and `twice`. Default 100. */
+  ms?: number;
+  /** How many requests it strikes. Default: all, until it is switched off. */
+  times?: number;
+  /** Strikes only the requests for which this is true. */
+  when?: (request: ProxyRequest) => boolean;
+}
+
+const STRIKES: Record<Fault, "commands" | "streams" | "both"> = {
+  "delay": "both",
+  "slow-reply": "commands",
+  "lost-reply": "commands",
+  "late": "commands",
+  "twice": "commands",
+  "hang": "both",
+  "bad-gateway": "both",
+  "unauthorized": "both",
+  "quota": "both",
+  "silent-stream": "streams",
+  "no-subscribe": "streams",
+  "reject-key-locking": "commands",
+};
+
+interface Rule {
+  fault: Fault;
+  ms: number;
+  left: number;
+  when?: FaultOptions["when"];
+  /** Called when the rule is switched off. */
+  onOff: Set<() => void>;
+}
+
+/** The faults that strike one request. */
+export type Strikes = Partial<Record<Fault, Pick<Rule, "ms" | "onOff">>>;
+
+/** The faults that are switched on. */
+export class Faults {
+  #rules = new Set<Rule>();
+
+  add(fault: Fault, { ms = 100, times = Infinity, when }: FaultOptions = {}): () => void {
+    if (!Object.hasOwn(STRIKES, fault)) throw new TypeError(`fault must be one of ${Object.keys(STRIKES).join(", ")}`);
+    if (!(ms >= 0 && ms < 2 ** 31)) throw new RangeError("ms must be a time in milliseconds");
+    if (!(times >= 0)) throw new RangeError("times must be 0 or more");
+    const rule: Rule = { fault, ms, left: times, when, onOff: new Set() };
+    this.#rules.add(rule);
+    return () => this.#remove(rule);
+  }
+
+  clear(): void {
+    for (const rule of this.#rules) this.#remove(rule);
+  }
+
+  draw(request: ProxyRequest): Strikes {
+    const spared = request.route === "subscribe" ? "commands" : "streams";
+    const strikes: Strikes = {};
+    for (const rule of this.#rules) {
+      if (rule.left < 1 || strikes[rule.fault] || STRIKES[rule.fault] === spared) continue;
+      if (rule.when && !rule.when(request)) continue;
+      rule.left--;
+      strikes[rule.fault] = rule;
+    }
+    return strikes;
+  }
+
+  #remove(rule: Rule): void {
+    if (this.#rules.delete(rule)) rule.onOff.forEach((callback) => callback());
+  }
+}

@@ -1,0 +1,107 @@
+import { Buffer } from "node:buffer";
+import { Redis } from "ioredis";
+import { KeyLocking } from "./key_locking.ts";
+import { type Command, encode, Refusal, type Reply } from "./protocol.ts";
+
+// These block, or change the state of a connection that all requests share.
+const UNSUPPORTED =
+  /^(BLPOP|BRPOP|BRPOPLPUSH|BLMOVE|BLMPOP|BZPOPMIN|BZPOPMAX|BZMPOP|WAIT|(UN)?WATCH|MULTI|EXEC|DISCARD|[PS]?(UN)?SUBSCRIBE|MONITOR|SELECT|AUTH|HELLO|RESET|QUIT|CLIENT|SHUTDOWN|P?SYNC)$/;
+
+export interface RunOptions {
+  base64?: boolean;
+  /** Hands flagged scripts to Redis as they are, for it to reject. */
+  rejectKeyLocking?: boolean;
+}
+
+/** The proxy's two connections to Redis: one for commands, one for all subscriptions. */
+export class Upstream {
+  #commands: Redis;
+  #subscriber: Redis;
+  #listeners = new Map<string, Set<(message: string) => void>>();
+  #keyLocking = new KeyLocking();
+
+  constructor(url: string) {
+    const options = {
+      lazyConnect: true,
+      enableOfflineQueue: false,
+      maxRetriesPerRequest: 0,
+      autoResendUnfulfilledCommands: false,
+      retryStrategy: () => 100,
+    };
+    // A connection's failure reaches the client through each command that it fails.
+    this.#commands = new Redis(url, options).on("error", () => {});
+    this.#subscriber = new Redis(url, options).on("error", () => {});
+    this.#subscriber.on("message", (channel: string, message: string) => {
+      for (const listener of this.#listeners.get(channel) ?? []) listener(message);
+    });
+  }
+
+  async connect(): Promise<void> {
+    await Promise.all([this.#commands.connect(), this.#subscriber.connect()]);
+  }
+
+  async run(original: Command, { base64 = false, rejectKeyLocking }: RunOptions = {}): Promise<Reply> {
+    try {
+      const { command: [name, ...args], hash } = this.#prepare(original, rejectKeyLocking);
+      const result = await this.#commands.callBuffer(name, args);
+      return { result: encode(hash ? Buffer.from(hash) : result, base64) };
+    } catch (error) {
+      return { error: describe(error) };
+    }
+  }
+
+  async transact(commands: Command[], options: RunOptions): Promise<Reply[]> {
+    const prepared = commands.map((command) => this.#prepare(command, options.rejectKeyLocking));
+    // Sent in one turn of the event loop, so no other request's command falls inside the transaction.
+    const queued = [["MULTI"], ...prepared.map(({ command }) => command)]
+      .map(([name, ...args]) => this.#commands.callBuffer(name, args).then(() => "", describe));
+    const executed = this.#commands.callBuffer("EXEC").catch(describe);
+    const [problems, results] = await Promise.all([Promise.all(queued), executed]);
+    if (!Array.isArray(results)) throw new Refusal(400, problems.find(Boolean) ?? String(results));
+    return results.map((result, i) => {
+      const { hash } = prepared[i];
+      if (result instanceof Error) return { error: result.message };
+      return { result: encode(hash ? Buffer.from(hash) : result, options.base64 ?? false) };
+    });
+  }
+
+  /** Resolves, once Redis has confirmed, to the function that unsubscribes. */
+  async subscribe(channel: string, listener: (message: string) => void): Promise<() => void> {
+    const listeners = this.#listeners.get(channel) ?? new Set();
+    this.#listeners.set(channel, listeners.add(listener));
+    const unsubscribe = () => {
+      if (!listeners.delete(listener) || listeners.size) return;
+      this.#listeners.delete(channel);
+      this.#subscriber.unsubscribe(channel).catch(() => {});
+    };
+    try {
+      await this.#subscriber.subscribe(channel);
+      return unsubscribe;
+    } catch (error) {
+      unsubscribe();
+      throw new Refusal(400, describe(error));
+    }
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.#commands, this.#subscriber].map((connection) => {
+      const open = connection.status === "ready";
+      const ended = open && new Promise((resolve) => connection.once("end", resolve));
+      connection.disconnect();
+      return ended;
+    }));
+  }
+
+  #prepare(command: Command, rejectKeyLocking?: boolean): { command: Command; hash?: string } {
+    const blocks = /^XREAD/.test(command[0]) && command.some((arg) => /^block$/i.test(arg));
+    if (blocks || UNSUPPORTED.test(command[0])) {
+      throw new Refusal(400, `ERR Command is not available over REST: '${command[0]}'`);
+    }
+    return rejectKeyLocking ? { command } : this.#keyLocking.translate(command);
+  }
+}
+
+function describe(error: unknown): string {
+  const { name, message } = error as Error;
+  return name === "ReplyError" || error instanceof Refusal ? message : `ERR the proxy cannot reach Redis: ${message}`;
+}
