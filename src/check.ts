@@ -1,0 +1,63 @@
+/** Throws a `TypeError` or `RangeError` that names the option, unless the value is good. */
+export type Check = (name: string, value: unknown) => void;
+
+export function expect(holds: unknown, name: string, what: string): asserts holds {
+  if (!holds) throw new TypeError(`${name} must be ${what}`);
+}
+
+export function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+export function number(min: number, max = Infinity): Check {
+  return (name, value) => {
+    expect(typeof value === "number", name, "a number");
+    if (!(value >= min && value <= max)) {
+      throw new RangeError(`${name} must be ${max < Infinity ? `from ${min} to ${max}` : `at least ${min}`}: ${value}`);
+    }
+  };
+}
+
+/** A whole number, or `Infinity` where `max` allows it. */
+export function whole(min: number, max = Infinity): Check {
+  return (name, value) => {
+    number(min, max)(name, value);
+    if (Math.floor(value as number) !== value) throw new RangeError(`${name} must be a whole number: ${value}`);
+  };
+}
+
+export function oneOf(...choices: unknown[]): Check {
+  return (name, value) =>
+    expect(choices.includes(value), name, choices.map((choice) => JSON.stringify(choice)).join(" or "));
+}
+
+export const boolean: Check = oneOf(true, false);
+
+export const callable: Check = (name, value) => expect(typeof value === "function", name, "a function");
+
+export function byteLength(text: string): number {
+  return new TextEncoder().encode(text).length;
+}
+
+/** Half of a surrogate pair has no UTF-8 form, so two such texts would be one key in Redis. */
+export function text(minBytes: number, maxBytes: number): Check {
+  return (name, value) => {
+    expect(typeof value === "string", name, "a string");
+    const tooLong = value.length * 3 > maxBytes && byteLength(value) > maxBytes;
+    if (value.length < minBytes || tooLong || /\p{Cs}/u.test(value)) {
+      throw new RangeError(`${name} must be ${minBytes} to ${maxBytes} bytes of well-formed text`);
+    }
+  };
+}
+
+/** Checks each option by its rule, and gives those that are set. A name without a rule is taken for a typo. */
+export function checkOptions<T extends object>(options: T, rules: Record<string, Check>, required: string[] = []): T {
+  expect(isObject(options), "options", "an object");
+  const set: Record<string, unknown> = {};
+  for (const name of [...required, ...Object.keys(options)]) {
+    if (options[name] === undefined && !required.includes(name)) continue;
+    if (!Object.hasOwn(rules, name)) throw new TypeError(`unknown option: ${name}`);
+    rules[name](name, set[name] = options[name]);
+  }
+  return set as T;
+}

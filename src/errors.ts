@@ -1,0 +1,86 @@
+/**
+ * Why the store gave no usable answer.
+ *
+ * - `unauthorized`: it refused the REST token.
+ * - `quota`: the database's plan is spent.
+ * - `timeout`: no answer came in time.
+ * - `unreadable`: the answer was not ours, such as a gateway's error page.
+ * - `unreachable`: the network failed, or too few databases of a quorum answered.
+ * - `rejected`: it answered with some other error.
+ */
+export type LockStoreErrorCode = "unauthorized" | "quota" | "timeout" | "unreadable" | "unreachable" | "rejected";
+
+/** Every value of {@linkcode LockError.code}. */
+export type LockErrorCode = "busy" | "lost" | "deadlock" | LockStoreErrorCode;
+
+/** The base of edge-lock's errors. Bad arguments give a plain `TypeError` or `RangeError` instead. */
+export class LockError extends Error {
+  /** The name of the class. */
+  override name = "LockError";
+  /** What went wrong. */
+  readonly code: LockErrorCode;
+  /** The key, or the first of several. */
+  readonly key: string;
+
+  /** Makes an error about `key`. */
+  constructor(code: LockErrorCode, key: string, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.code = code;
+    this.key = key;
+  }
+}
+
+/** The key stayed taken for the whole wait, or its queue was full. The store did answer. */
+export class LockBusyError extends LockError {
+  /** The name of the class. */
+  override name = "LockBusyError";
+  /** Milliseconds until the lease in the way ends, if it is neither renewed nor released. */
+  readonly retryAfter: number;
+  /** How many leases were on the key. */
+  readonly holders: number;
+  /** How many other callers were queued. */
+  readonly waiters: number;
+
+  /** Makes an error from what the store said of `key`. */
+  constructor(key: string, state: { retryAfter: number; holders: number; waiters: number }) {
+    super("busy", key, `${JSON.stringify(key)} is busy`);
+    this.retryAfter = state.retryAfter;
+    this.holders = state.holders;
+    this.waiters = state.waiters;
+  }
+}
+
+/** The lease is over, and someone else may hold the key. */
+export class LockLostError extends LockError {
+  /** The name of the class. */
+  override name = "LockLostError";
+
+  /** Makes an error that says why the lease on `key` ended. */
+  constructor(key: string, why: string, options?: ErrorOptions) {
+    super("lost", key, `lost the lease on ${JSON.stringify(key)}: ${why}`, options);
+  }
+}
+
+/** The caller would have waited for a hold of its own. */
+export class LockDeadlockError extends LockError {
+  /** The name of the class. */
+  override name = "LockDeadlockError";
+
+  /** Makes an error about `key`. */
+  constructor(key: string) {
+    super("deadlock", key, `deadlock: the caller already holds ${JSON.stringify(key)}, and would wait for itself`);
+  }
+}
+
+/** The store gave no usable answer, so nothing is known of the key. */
+export class LockStoreError extends LockError {
+  /** The name of the class. */
+  override name = "LockStoreError";
+  /** Which failure it was. */
+  declare readonly code: LockStoreErrorCode;
+
+  /** Makes an error whose `cause` is the underlying failure. */
+  constructor(code: LockStoreErrorCode, key: string, cause: Error) {
+    super(code, key, `the lock store failed (${code}): ${cause.message}`, { cause });
+  }
+}

@@ -1,0 +1,66 @@
+import type { Context } from "hono";
+import type { Lease } from "../lock/lease.ts";
+import { ignore, sleep, within } from "../time.ts";
+import { isUpgrade, replaceResponse } from "./responses.ts";
+
+/** Whether the lease should last until the response's body ends. Hono drops a HEAD reply's body unread. */
+export function shouldFollow(c: Context, hold?: "handler" | "body"): boolean {
+  if (hold === "handler" || c.req.method === "HEAD" || isUpgrade(c)) return false;
+  const { headers } = c.res;
+  const type = headers.get("content-type") ?? "";
+  const streamed = /^text\/event-stream/i.test(type) ||
+    /^text\//i.test(type) && /chunked/i.test(headers.get("transfer-encoding") ?? "");
+  return (hold === "body" || streamed) && c.res.body !== null;
+}
+
+/**
+ * Passes the response's body through, and calls `finish` once whatever writes it has ended. The client sees the end
+ * of the body after `finish` resolves, and an error if the lease is lost first.
+ *
+ * Hono's stream callbacks run on after the client hangs up, and cancelling their stream would hide when they end.
+ * So the body is read on for up to `drain` milliseconds; `finish` is told if it had to be cut off.
+ */
+export function followBody(c: Context, lease: Lease, drain: number, finish: (cutOff: boolean) => Promise<void>): void {
+  const source = c.res.body!.getReader();
+  let ending: Promise<void> | undefined;
+  const end = (cutOff = false) => ending ??= finish(cutOff);
+
+  const readToEnd = async () => {
+    // A source that is always ready would keep timers from running, the watchdog's among them.
+    for (let chunks = 1; !(await source.read()).done; chunks++) if (chunks % 64 === 0) await sleep(0);
+    return false;
+  };
+
+  const body = new ReadableStream<Uint8Array>({
+    start(controller) {
+      const { signal } = lease;
+      signal.addEventListener("abort", () => {
+        controller.error(signal.reason);
+        source.cancel(signal.reason).catch(ignore);
+        // A turn later, since the abort may come from inside `finish`.
+        queueMicrotask(end);
+      });
+    },
+    async pull(controller) {
+      try {
+        const { done, value } = await source.read();
+        if (!done) return controller.enqueue(value);
+      } catch (error) {
+        // After a hang-up, `enqueue` throws too; then `cancel` is in charge.
+        if (!hungUp) await end();
+        throw error;
+      }
+      await end();
+      controller.close();
+    },
+    cancel(reason) {
+      hungUp = true;
+      within(readToEnd().catch(() => false), drain, () => true).then((cutOff) => {
+        end(cutOff);
+        source.cancel(reason).catch(ignore);
+      });
+    },
+  });
+  let hungUp = false;
+  replaceResponse(c, new Response(body, c.res));
+}

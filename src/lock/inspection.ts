@@ -1,0 +1,81 @@
+import { checkOptions, text } from "../check.ts";
+import type { Snapshot, Store, StoredWaiter } from "../store/types.ts";
+import { MAX_KEYS } from "./options.ts";
+
+/** A caller in a key's queue. */
+export interface WaiterInfo {
+  /** The mode that it asked for. */
+  mode: "exclusive" | "shared";
+  /** The permits that it asked for. */
+  permits: number;
+  /** Its `owner` option. */
+  owner?: string;
+  /** Its `meta` option. */
+  meta?: unknown;
+  /** Milliseconds since it joined the queue, or for a holder, since its grant. */
+  age: number;
+}
+
+/** A holder of a key. One owner's reentrant holds show as one. */
+export interface HolderInfo extends WaiterInfo {
+  /** Its fence. */
+  fence: number;
+  /** Its slot. */
+  slot: number;
+  /** How many holds it has. 0 means that it was released, and the key is in its cooldown. */
+  holds: number;
+  /** Milliseconds until it expires, unless it is renewed. */
+  remaining: number;
+}
+
+/** Who holds a key and who waits for it. It never shows a token. */
+export interface LockInfo {
+  /** The key. */
+  key: string;
+  /** In the order granted. */
+  holders: HolderInfo[];
+  /** In the order that they will enter. */
+  waiters: WaiterInfo[];
+}
+
+/** Which keys to go through. */
+export interface ListOptions {
+  /** Only keys that start with this text. It is not a pattern. Default: all. */
+  prefix?: string;
+}
+
+export function toInfo({ key, now, holders, waiters }: Snapshot): LockInfo {
+  const describe = ({ shared, permits, owner, meta, since }: StoredWaiter): WaiterInfo => ({
+    mode: shared ? "shared" : "exclusive",
+    permits,
+    ...(owner && { owner }),
+    ...(meta && { meta: JSON.parse(meta) }),
+    age: Math.max(0, now - since),
+  });
+  // Only the holds of one owner share a slot.
+  const bySlot = new Map<number, HolderInfo>();
+  for (const holder of holders) {
+    const { slot, fence, expires, cooling } = holder;
+    let info = bySlot.get(slot);
+    if (!info?.holds) {
+      info = { ...describe(holder), fence: Number(fence), slot, holds: 0, remaining: info?.remaining ?? 0 };
+      bySlot.set(slot, info);
+    }
+    if (!cooling) info.holds++;
+    info.remaining = Math.max(info.remaining, expires - now);
+  }
+  return { key, holders: [...bySlot.values()], waiters: waiters.map(describe) };
+}
+
+/** Batches of the keys that are held or waited for, each key once. */
+export async function* inUse(store: Store, options: ListOptions): AsyncGenerator<LockInfo[]> {
+  const { prefix = "" } = checkOptions(options, { prefix: text(0, 1024) });
+  const seen = new Set<string>();
+  for await (const page of store.scan(prefix)) {
+    const fresh = page.filter((key) => !seen.has(key) && seen.add(key));
+    for (let i = 0; i < fresh.length; i += MAX_KEYS) {
+      const snapshots = await store.inspect(fresh.slice(i, i + MAX_KEYS));
+      yield snapshots.filter(({ holders, waiters }) => holders.length || waiters.length).map(toInfo);
+    }
+  }
+}

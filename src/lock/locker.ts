@@ -1,0 +1,187 @@
+import { callable, type Check, checkOptions, expect } from "../check.ts";
+import type { RedisClient } from "../store/client.ts";
+import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "../store/connect.ts";
+import { Engine, nullIfBusy, type ResumeOptions, runUnder } from "./engine.ts";
+import type { LockListener } from "./events.ts";
+import type { LeaseHandle } from "./handle.ts";
+import { inUse, type ListOptions, type LockInfo, toInfo } from "./inspection.ts";
+import { type Latch, latch, type LatchOptions } from "./latch.ts";
+import type { Lease } from "./lease.ts";
+import { once, type OnceOptions } from "./once.ts";
+import { isKey, LOCK_RULES, type LockOptions, POOL_RULES, type PoolOptions, toKeys } from "./options.ts";
+
+/** One key, or up to 100 to take together. A key is 1 to 1,024 bytes of well-formed text, compared exactly. */
+export type Keys = string | readonly string[];
+
+/** Options for a {@linkcode Locker}. Its lock options are the defaults of its calls. */
+export interface LockerOptions extends LockOptions, ConnectionOptions {
+  /** An `@upstash/redis` client; or several, of independent databases, to need a majority of them (Redlock). */
+  redis: RedisClient | readonly RedisClient[];
+  /** Hears what happens to this Locker's locks. */
+  onEvent?: LockListener | readonly LockListener[];
+}
+
+/** Options for {@linkcode Locker.wrap}. */
+export interface WrapOptions<Args extends unknown[]> extends LockOptions {
+  /** The key, or a function from the call's arguments to it. */
+  key: Keys | ((...args: Args) => Keys | PromiseLike<Keys>);
+}
+
+const eachOf = (check: Check): Check => (name, value) => [value].flat().forEach((item) => check(name, item));
+const RULES = { ...LOCK_RULES, ...CONNECTION_RULES, redis: eachOf(isClient), onEvent: eachOf(callable) };
+
+const engines = new WeakMap<Locker, Engine>();
+
+/** For the library's own callers of a Locker. */
+export function engineOf(locker: Locker): Engine {
+  const engine = engines.get(locker);
+  expect(engine, "locker", "a Locker");
+  return engine;
+}
+
+/**
+ * Takes leases on keys in an Upstash Redis database. Making one does no I/O, so it can live at module scope
+ * or be made for each request.
+ *
+ * Every method throws `TypeError` or `RangeError` for a bad argument, before any request, and `LockStoreError`
+ * when the store gives no usable answer.
+ *
+ * @example
+ * ```ts
+ * import { Redis } from "@upstash/redis";
+ * import { Locker } from "edge-lock";
+ *
+ * const locker = new Locker({ redis: Redis.fromEnv() });
+ * const fence = await locker.withLock("order:42", (lease) => lease.fence);
+ * ```
+ */
+export class Locker {
+  #engine: Engine;
+
+  /**
+   * Checks the options, and sends nothing.
+   *
+   * @throws {RangeError} If `redis` lists no database, or one twice.
+   */
+  constructor(options: LockerOptions) {
+    const { redis, prefix, requestTimeout, onEvent = [], ...defaults } = checkOptions(options, RULES, ["redis"]);
+    const databases = [redis].flat().map((client) => connect(client, { prefix, requestTimeout }));
+    if (!databases.length) throw new RangeError("redis must list at least one client");
+    if (new Set(databases.map(({ rest }) => rest.identity)).size < databases.length) {
+      throw new RangeError("redis lists the same database twice, which would give it two votes");
+    }
+    this.#engine = new Engine(databases, defaults, [onEvent].flat());
+    if (databases.length > 1) this.#engine.settings();
+    engines.set(this, this.#engine);
+  }
+
+  /**
+   * Waits its turn, and takes the key; or all of several keys, in one step.
+   *
+   * @throws {LockBusyError} If its turn did not come within `wait`.
+   * @throws {LockDeadlockError} If its `owner` would wait for itself.
+   */
+  async acquire(key: Keys, options?: LockOptions): Promise<Lease> {
+    return await this.#engine.acquire(toKeys(key), this.#engine.settings(options));
+  }
+
+  /** As `acquire`, but gives null when the key is busy, and waits only if this call sets `wait`. */
+  async tryAcquire(key: Keys, options: LockOptions = {}): Promise<Lease | null> {
+    const settings = { ...this.#engine.settings(options), wait: options.wait ?? 0 };
+    return await this.#engine.acquire(toKeys(key), settings).catch(nullIfBusy);
+  }
+
+  /**
+   * Takes any `count` of the candidates, in one step. `lease.keys` says which.
+   *
+   * @throws {LockBusyError} If too few came free within `wait`.
+   */
+  async acquireAny(candidates: readonly string[], options: PoolOptions = {}): Promise<Lease> {
+    expect(Array.isArray(candidates), "candidates", "an array of keys");
+    const { count = 1, ...rest } = checkOptions(options, POOL_RULES);
+    return await this.#engine.acquire(toKeys(candidates), this.#engine.settings(rest), count);
+  }
+
+  /**
+   * Runs `work` under the lock, and gives its value. An error of the work's own is thrown as it is.
+   *
+   * @throws {LockBusyError} If its turn did not come within `wait`.
+   * @throws {LockLostError} If the work succeeded, but the lease lapsed meanwhile.
+   */
+  async withLock<T>(key: Keys, work: (lease: Lease) => T | PromiseLike<T>, options?: LockOptions): Promise<T> {
+    callable("work", work);
+    return runUnder(await this.#engine.acquire(toKeys(key), this.#engine.settings(options)), work);
+  }
+
+  /** Makes a function that runs `fn` under its lock, with the same `this` and arguments. It throws as `withLock` does. */
+  wrap<This, Args extends unknown[], Result>(
+    fn: (this: This, ...args: Args) => Result,
+    options: WrapOptions<NoInfer<Args>>,
+  ): (this: This, ...args: Args) => Promise<Awaited<Result>> {
+    callable("fn", fn);
+    const isKeySource: Check = (_, key) => typeof key === "function" || toKeys(key);
+    const { key, ...rest } = checkOptions(options, { ...LOCK_RULES, key: isKeySource }, ["key"]);
+    const engine = this.#engine;
+    const settings = engine.settings(rest);
+    return async function (...args): Promise<Awaited<Result>> {
+      const keys = toKeys(typeof key === "function" ? await key(...args) : key);
+      return await runUnder(await engine.acquire(keys, settings), () => fn.apply(this, args));
+    };
+  }
+
+  /**
+   * Takes over a lease from its handle, and renews it.
+   *
+   * @throws {LockLostError} If the lease has ended.
+   */
+  resume(handle: LeaseHandle, options: ResumeOptions = {}): Promise<Lease> {
+    return this.#engine.resume(handle, options);
+  }
+
+  /**
+   * Gives the value cached for `key`. If there is none, one caller computes it while the others wait, and all get it
+   * as JSON carries it. An error of `compute` goes to its own caller, and the next one takes over.
+   *
+   * @throws {LockBusyError} If no value came within `wait`.
+   * @throws {LockLostError} If this caller computed, but lost its lease first. Its value is not stored.
+   */
+  once<T>(key: string, compute: (lease: Lease) => T | PromiseLike<T>, options: OnceOptions = {}): Promise<T> {
+    return once(this.#engine, key, compute, options);
+  }
+
+  /** Names a latch, which opens when `count` different ids have been counted. This sends nothing. */
+  latch(key: string, options: LatchOptions): Latch {
+    return latch(this.#engine, key, options);
+  }
+
+  /** Says who holds `key` and who waits for it. It changes nothing. */
+  async inspect(key: string): Promise<LockInfo> {
+    isKey("key", key);
+    return toInfo((await this.#engine.store.inspect([key]))[0]);
+  }
+
+  /** Inspects each key that is held or waited for, once, in no set order. */
+  async *list(options: ListOptions = {}): AsyncGenerator<LockInfo, void, undefined> {
+    for await (const batch of inUse(this.#engine.store, options)) yield* batch;
+  }
+
+  /**
+   * Ends every lease and cooldown on `key`, passes the key on, and says whether there was any.
+   * An old holder that is alive believes in its lease until its next renewal.
+   */
+  async forceRelease(key: string): Promise<boolean> {
+    isKey("key", key);
+    return await this.#engine.store.forceRelease(key);
+  }
+
+  /** Does `forceRelease` on each key that `list` gives, and says how many were held. `prefix: ""` means all. */
+  async clear(options: Required<ListOptions>): Promise<number> {
+    expect(options?.prefix !== undefined, "prefix", 'given; "" clears every lock');
+    const { store } = this.#engine;
+    let count = 0;
+    for await (const batch of inUse(store, options)) {
+      count += (await Promise.all(batch.map(({ key }) => store.forceRelease(key)))).filter(Boolean).length;
+    }
+    return count;
+  }
+}

@@ -1,0 +1,61 @@
+import { callable, checkOptions, number } from "../check.ts";
+import { LockLostError } from "../errors.ts";
+import { readValue, storeValue } from "../store/once.ts";
+import { DAY } from "../time.ts";
+import { type Engine, nullIfBusy } from "./engine.ts";
+import type { HeldLease } from "./held_lease.ts";
+import type { Lease } from "./lease.ts";
+import { isKey, LOCK_RULES, type LockOptions, type Settings, toJson } from "./options.ts";
+
+/** Options for {@linkcode Locker.once}. */
+export interface OnceOptions
+  extends
+    Pick<LockOptions, "ttl" | "wait" | "renew" | "maxHold" | "signal" | "waitUntil" | "maxWaiters" | "meta" | "tags"> {
+  /** How long the value is cached, in milliseconds. Default 60,000. */
+  keep?: number;
+}
+
+const RULES = { ...LOCK_RULES, keep: number(1, 365 * DAY) };
+
+/** `undefined` has no JSON, so it is stored as no text. */
+const parse = (json: string) => json ? JSON.parse(json) : undefined;
+
+export async function once<T>(
+  engine: Engine,
+  key: string,
+  compute: (lease: Lease) => T | PromiseLike<T>,
+  options: OnceOptions,
+): Promise<T> {
+  isKey("key", key);
+  callable("compute", compute);
+  const { keep = 60_000, ...given } = checkOptions(options, RULES);
+  const database = engine.database("once");
+  const settings = engine.privateSettings(given);
+  const end = performance.now() + settings.wait;
+  const take = (terms: Partial<Settings>) =>
+    engine.acquire([`once:${key}`], { ...settings, wait: Math.max(0, end - performance.now()), ...terms });
+  const read = () => readValue(database, key, settings.signal);
+
+  /** Gives what is cached by now; failing that, an exclusive holder computes it. */
+  const under = async (lease: HeldLease, exclusive: boolean) => {
+    try {
+      const cached = await read();
+      if (cached !== null || !exclusive) return cached;
+      const value = await compute(lease);
+      const json = value === undefined ? "" : toJson("the computed value", value);
+      lease.throwIfLost();
+      if (await storeValue(database, lease, { key, json, keep })) return json;
+      throw new LockLostError(lease.key, "the store no longer has it");
+    } finally {
+      await lease[Symbol.asyncDispose]();
+    }
+  };
+
+  settings.signal?.throwIfAborted();
+  const cached = await read();
+  if (cached !== null) return parse(cached);
+  const first = await take({ wait: 0 }).catch(nullIfBusy);
+  // The others wait as readers, so that one release wakes them all. If there is still no value, they take turns.
+  const json = first ? await under(first, true) : await under(await take({ mode: "shared", limit: Infinity }), false);
+  return parse((json ?? await under(await take({}), true))!);
+}

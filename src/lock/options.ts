@@ -1,0 +1,161 @@
+import {
+  boolean,
+  byteLength,
+  type Check,
+  checkOptions,
+  expect,
+  isObject,
+  number,
+  oneOf,
+  text,
+  whole,
+} from "../check.ts";
+import { type Claim, UNLIMITED } from "../store/types.ts";
+import { DAY } from "../time.ts";
+
+/** The platform's `waitUntil`, or the context object that has it. */
+export type WaitUntil = ((promise: Promise<unknown>) => void) | { waitUntil(promise: Promise<unknown>): void };
+
+/** The terms of a lease. Times are milliseconds. */
+export interface LockOptions {
+  /** How long the lease outlives its last renewal: 100 ms to 7 days. Default 10,000. */
+  ttl?: number;
+  /** How long to queue. 0 tries once, and `Infinity` is allowed. Default 15,000. */
+  wait?: number;
+  /** Whether a watchdog renews the lease, at about a third of `ttl`. Default true. */
+  renew?: boolean;
+  /** The lease is lost after this long, whatever the holder does. At least 100. Default: no limit. */
+  maxHold?: number;
+  /** Cancels the wait, which rejects with the signal's reason. It never releases a lease. */
+  signal?: AbortSignal;
+  /** Keeps renewal and release alive after the response has gone. */
+  waitUntil?: WaitUntil;
+  /** First come, first served. False takes a key that has room ahead of the queue. Default true. */
+  fair?: boolean;
+  /** The key stays taken this long after release, at most 7 days. Default 0. */
+  cooldown?: number;
+  /** With this many already queued, the call is refused at once. Default 1,000. */
+  maxWaiters?: number;
+  /** Up to 4 KiB of JSON that `inspect` shows. */
+  meta?: unknown;
+  /** Labels that travel with the events, for statistics and metrics. */
+  tags?: Record<string, string>;
+  /** How many permits the key has. Default 1, and no limit for shared leases. */
+  limit?: number;
+  /** How many of them this lease takes. Default 1. */
+  permits?: number;
+  /** Shared leases hold a key together, and never beside an exclusive one. Default `"exclusive"`. */
+  mode?: "exclusive" | "shared";
+  /** Who is asking. Calls with the same owner may hold the key together; see `reentry`. */
+  owner?: string;
+  /**
+   * What to do if `owner` already holds the key: `"join"` enters, `"extend"` enters and renews the owner's other
+   * holds, `"wait"` queues as a stranger would, and `"fail"` throws `LockDeadlockError`. Default `"join"`.
+   */
+  reentry?: "join" | "extend" | "wait" | "fail";
+}
+
+/** Options for taking some of a pool. */
+export interface PoolOptions extends LockOptions {
+  /** How many of the candidates to take. Default 1. */
+  count?: number;
+}
+
+const DEFAULTS = {
+  ttl: 10_000,
+  wait: 15_000,
+  renew: true,
+  maxHold: Infinity,
+  fair: true,
+  cooldown: 0,
+  maxWaiters: 1_000,
+  permits: 1,
+};
+
+/** Options with their defaults filled in. */
+export type Settings = LockOptions & Required<Pick<LockOptions, keyof typeof DEFAULTS | "limit">>;
+
+export const MAX_KEYS = 100;
+export const isKey: Check = text(1, 1024);
+const isLabel = text(1, 256);
+
+export const LOCK_RULES: Record<keyof LockOptions, Check> = {
+  ttl: number(100, 7 * DAY),
+  wait: number(0),
+  renew: boolean,
+  maxHold: number(100),
+  signal: (name, value) => expect(isObject(value) && "throwIfAborted" in value, name, "an AbortSignal"),
+  waitUntil: (name, value) =>
+    expect(
+      typeof (isObject(value) ? value.waitUntil : value) === "function",
+      name,
+      "a function, or an object with a waitUntil method",
+    ),
+  fair: boolean,
+  cooldown: number(0, 7 * DAY),
+  maxWaiters: whole(0),
+  meta(name, value) {
+    if (byteLength(toJson(name, value)) > 4096) throw new RangeError(`${name} must be at most 4 KiB of JSON`);
+  },
+  tags(name, value) {
+    expect(isObject(value), name, "an object of strings");
+    for (const [tag, label] of Object.entries(value)) {
+      isLabel(`a name in ${name}`, tag);
+      text(0, 256)(`${name}.${tag}`, label);
+    }
+  },
+  limit: whole(1),
+  permits: whole(1, UNLIMITED),
+  mode: oneOf("exclusive", "shared"),
+  owner: isLabel,
+  reentry: oneOf("join", "extend", "wait", "fail"),
+};
+
+export const POOL_RULES: Record<keyof PoolOptions, Check> = { ...LOCK_RULES, count: whole(1) };
+
+export function toJson(name: string, value: unknown): string {
+  let json: string | undefined;
+  try {
+    json = JSON.stringify(value);
+  } catch { /* Reported below, by name. */ }
+  expect(json, name, "a value that JSON can carry");
+  return json;
+}
+
+/** The keys of a call, each once, in the order given. */
+export function toKeys(key: unknown): string[] {
+  const keys = Array.isArray(key) ? [...new Set(key)] : [key];
+  if (!keys.length || keys.length > MAX_KEYS) throw new RangeError(`keys must be 1 to ${MAX_KEYS}: ${keys.length}`);
+  for (const each of keys) isKey("key", each);
+  return keys;
+}
+
+/** Lays a call's options over a Locker's, and refuses what cannot be met. */
+export function toSettings(defaults: LockOptions, options: LockOptions, quorum: boolean): Settings {
+  const given = { ...defaults, ...checkOptions(options, LOCK_RULES) };
+  const settings = { ...DEFAULTS, limit: given.mode === "shared" ? Infinity : 1, ...given };
+  const { permits, limit, mode, owner } = settings;
+  if (permits > limit) throw new RangeError(`permits must be at most limit (${limit}): ${permits}`);
+  expect(owner || !options.reentry, "owner", "given with reentry");
+  if (quorum) {
+    if (limit !== (mode === "shared" ? Infinity : 1)) refuseOnQuorum("limit", "majorities do not add up permits");
+    if (owner) refuseOnQuorum("owner", "holds on different majorities would not share a fence");
+    if (given.fair) refuseOnQuorum("fair", "they have no common queue");
+  }
+  return settings;
+}
+
+export function refuseOnQuorum(name: string, why: string): never {
+  throw new RangeError(`${name} cannot be used with several databases: ${why}`);
+}
+
+export function toClaim(keys: string[], count: number, settings: Settings): Claim {
+  const { ttl, limit, permits, mode, owner, reentry, renew, maxHold, meta, fair, maxWaiters } = settings;
+  const ask: Claim["ask"] = { ttl: Math.ceil(ttl), limit: Math.min(limit, UNLIMITED), permits };
+  if (mode === "shared") ask.shared = true;
+  if (owner) Object.assign(ask, { owner, reentry: reentry ?? "join", fixed: !renew || undefined });
+  // Scripts print 14 digits, so a limit of decades counts as none.
+  if (maxHold < 1e12) ask.maxHold = Math.ceil(maxHold);
+  if (meta !== undefined) ask.meta = toJson("meta", meta);
+  return { keys, count, ask, fair, maxWaiters };
+}

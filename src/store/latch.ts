@@ -1,0 +1,52 @@
+import type { Database } from "./database.ts";
+import { hexDigest } from "../hash.ts";
+import { BASE } from "./lua/base.ts";
+import { CHANNEL } from "./names.ts";
+import type { Subscribe } from "./wakeups.ts";
+
+/**
+ * Counts an id, if one is given, and wakes the waiters once there are enough.
+ *
+ * KEYS: the set of ids. ARGV: count; then id, ttl and channel, to count down. Reply: `{ left }`.
+ */
+const COUNT = BASE + `
+if ARGV[2] then
+  redis.call('SADD', KEYS[1], ARGV[2])
+  redis.call('PEXPIRE', KEYS[1], ARGV[3])
+end
+local left = math.max(0, ARGV[1] - redis.call('SCARD', KEYS[1]))
+if ARGV[2] and left == 0 then redis.pcall('PUBLISH', ARGV[4], reply({})) end
+return reply({ left = left })
+`;
+
+/** One latch's state. */
+export class LatchState {
+  #name: string;
+
+  constructor(private database: Database, private key: string, private count: number) {
+    this.#name = database.name("latch1", key);
+  }
+
+  /** Gives how many ids are still missing. */
+  async countDown(id: string, ttl: number): Promise<number> {
+    return this.#run([id, Math.ceil(ttl), CHANNEL + await this.#channel()]);
+  }
+
+  left(signal?: AbortSignal): Promise<number> {
+    return this.#run([], signal);
+  }
+
+  async wakeups(): Promise<Subscribe<unknown> | undefined> {
+    return this.database.channel(await this.#channel());
+  }
+
+  /** A hash, because a comma or a line break in a channel's name would break the stream's framing. */
+  #channel(): Promise<string> {
+    return hexDigest("SHA-1", this.#name);
+  }
+
+  async #run(args: unknown[], signal?: AbortSignal): Promise<number> {
+    const options = { key: this.key, signal };
+    return (await this.database.rest.run<{ left: number }>(COUNT, [this.#name], [this.count, ...args], options)).left;
+  }
+}

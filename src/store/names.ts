@@ -1,0 +1,14 @@
+/** The kinds of Redis key. A lock record and a cached value carry their version inside; the rest in this name. */
+export type Kind = "lock" | "value" | "latch1" | "job1" | "stats1";
+
+/**
+ * The Redis key `<prefix>#<kind>:<key>`. A `#` in the prefix is escaped, so that no two prefixes share a name,
+ * and so is a `"`, so that the SDK never takes a name for JSON.
+ */
+export function nameOf(prefix: string, kind: Kind, key: string): string {
+  return `${prefix.replace(/[%#"]/g, encodeURIComponent)}#${kind}:${key}`;
+}
+
+/** This much of a token names its holder in channels and tombstones. The rest stays secret. */
+export const ID_LENGTH = 18;
+export const CHANNEL = "edge-lock:";

@@ -1,0 +1,118 @@
+import { isObject } from "../check.ts";
+import { LockStoreError } from "../errors.ts";
+import { within } from "../time.ts";
+import { type Endpoint, endpointOf, type RedisClient } from "./client.ts";
+import { messageOf, toStoreError, unreadable } from "./failure.ts";
+import { hexDigest } from "../hash.ts";
+import { REPLY_MARK } from "./lua/base.ts";
+
+const KEY_LOCKING = "#!lua flags=allow-key-locking\n";
+/** After this many bodies of one script, the rest of a burst can count on the server having it. */
+const MAX_BODIES = 32;
+
+/** What is known of one database. It holds plain data only, so Workers may share it between requests. */
+interface Known {
+  keyLocking: boolean;
+  scripts: Map<string, { hash?: string; bodies: number }>;
+  /** The server's clock less `performance.now()`, or a little under that. */
+  offset?: number;
+}
+
+// By URL, so that a client made for each request still sends hashes.
+const known = new Map<unknown, Known>();
+
+export interface CallOptions {
+  /** The key that a failure is reported for. */
+  key: string;
+  /** Stops waiting for the answer. The request itself cannot be recalled. */
+  signal?: AbortSignal;
+  /** A deadline shorter than the usual one. */
+  timeout?: number;
+}
+
+/** Calls one database through the user's client, with a deadline, and fails only with `LockStoreError`. */
+export class Rest {
+  readonly endpoint: Endpoint | undefined;
+  /** Equal for two clients of one database. */
+  readonly identity: unknown;
+  #known: Known;
+
+  constructor(private redis: RedisClient, private timeout: number) {
+    this.endpoint = endpointOf(redis);
+    this.identity = this.endpoint?.url ?? redis;
+    this.#known = known.get(this.identity) ?? { keyLocking: true, scripts: new Map() };
+    if (known.size > 256) known.clear();
+    known.set(this.identity, this.#known);
+  }
+
+  /** Whether the server has taken the `allow-key-locking` flag so far. */
+  get keyLocking(): boolean {
+    return this.#known.keyLocking;
+  }
+
+  /** An estimate of the server's clock that errs early, or undefined before its first reply. */
+  get serverTime(): number | undefined {
+    return this.#known.offset === undefined ? undefined : Math.floor(performance.now() + this.#known.offset);
+  }
+
+  /** Runs a script that ends with `reply(…)`, and gives that table. */
+  async run<T>(script: string, keys: string[], args: unknown[], options: CallOptions): Promise<T & { now: number }> {
+    const texts = args.map((arg) => typeof arg === "string" ? arg : JSON.stringify(arg));
+    const reply = readMarked(await this.call(() => this.#evaluate(script, keys, texts), options));
+    if (!reply) throw unreadable(options.key);
+    if (typeof reply.now === "number") this.#known.offset = reply.now - performance.now();
+    return reply as T & { now: number };
+  }
+
+  async call<T>(send: (redis: RedisClient) => Promise<T>, { key, signal, timeout }: CallOptions): Promise<T> {
+    const ms = Math.min(timeout ?? Infinity, this.timeout);
+    try {
+      return await within(send(this.redis), ms, () => {
+        throw new LockStoreError("timeout", key, new Error(`no answer within ${Math.round(ms)} ms`));
+      }, signal);
+    } catch (error) {
+      signal?.throwIfAborted();
+      throw toStoreError(error, key, this.endpoint?.authorization.split(" ")[1]);
+    }
+  }
+
+  // The first use sends the body, which makes it one request even on a server that has never seen the script.
+  async #evaluate(script: string, keys: string[], args: string[]): Promise<unknown> {
+    const { keyLocking, scripts } = this.#known;
+    const entry = scripts.get(script) ?? { bodies: 0 };
+    scripts.set(script, entry);
+    const body = () => (keyLocking ? KEY_LOCKING : "") + script.replace(/^\s*--.*\n|^\s+/gm, "");
+    try {
+      if (entry.hash || entry.bodies++ >= MAX_BODIES) {
+        try {
+          return await this.redis.evalsha(entry.hash ??= await hexDigest("SHA-1", body()), keys, args);
+        } catch (error) {
+          if (!messageOf(error).includes("NOSCRIPT")) throw error;
+        }
+      }
+      const result = await this.redis.eval(body(), keys, args);
+      entry.hash ??= await hexDigest("SHA-1", body());
+      return result;
+    } catch (error) {
+      if (!keyLocking || !/shebang|allow-key-locking|compiling script|near '#'/i.test(messageOf(error))) throw error;
+      if (this.#known.keyLocking) Object.assign(this.#known, { keyLocking: false, scripts: new Map() });
+      return this.#evaluate(script, keys, args);
+    }
+  }
+}
+
+/** Reads text that one of our scripts made. Anything else, such as the SDK's faked replies, gives undefined. */
+export function readMarked(text: unknown): Record<string, unknown> | undefined {
+  if (typeof text !== "string" || !text.startsWith(REPLY_MARK)) return undefined;
+  try {
+    const value = JSON.parse(text.slice(REPLY_MARK.length));
+    return isObject(value) ? value : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Lua has one kind of table, so an empty list may arrive as `{}`. */
+export function list<T>(table: T[]): T[] {
+  return Array.isArray(table) ? table : [];
+}
