@@ -1,0 +1,66 @@
+import type { Lease } from "../lock/lease.ts";
+import type { JobState, PauseEnd } from "../store/jobs.ts";
+import type { JobEnvelope } from "./envelope.ts";
+import { canonical, copy } from "./identity.ts";
+import type { JobOptions } from "./options.ts";
+import type { JobOutcome } from "./outcome.ts";
+import { toPauseEndOrDefault } from "./pause.ts";
+import { retryDelay } from "./retry.ts";
+
+/** Runs a job that its guards have let in, and records how it ended. */
+export async function attempt<Args, Result>(
+  options: JobOptions<Args, Result>,
+  state: JobState,
+  envelope: JobEnvelope<Args>,
+  lease: Lease,
+): Promise<JobOutcome<Args, Result>> {
+  // Noted beside the throw, so that the pause holds even if the job catches it.
+  let pauseEnd: PauseEnd | undefined;
+  let outcome: JobOutcome<Args, Result>;
+  try {
+    const value = await options.run(structuredClone(envelope.args), {
+      lease,
+      attempt: envelope.attempt,
+      id: envelope.id,
+      pause(time) {
+        pauseEnd = toPauseEndOrDefault(time);
+        throw new Error(`the job ${options.name} paused itself`);
+      },
+    });
+    outcome = { status: "done", value };
+  } catch (error) {
+    outcome = pauseEnd ? { status: "failed", error } : afterFailure(options, envelope, error);
+  }
+
+  if (pauseEnd) {
+    const retryAfter = await state.pause(pauseEnd);
+    await state.step("defer", envelope, { delay: retryAfter });
+    return { status: "deferred", reason: "paused", retryAfter, envelope };
+  }
+  if (outcome.status !== "deferred") await state.step("finish", envelope);
+  else {
+    const next = outcome.envelope;
+    await state.step("defer", next, { delay: outcome.retryAfter, args: canonical(next.args, "args") });
+  }
+  return outcome;
+}
+
+function afterFailure<Args, Result>(
+  { retry = {} }: JobOptions<Args, Result>,
+  envelope: JobEnvelope<Args>,
+  error: unknown,
+): JobOutcome<Args, Result> {
+  try {
+    const retryAfter = retryDelay(retry, envelope.attempt, error);
+    if (retryAfter === undefined) return { status: "failed", error };
+    const changed = retry.args ? retry.args(envelope.args, error, envelope.attempt) : envelope.args;
+    const args = copy(changed, "retry.args");
+    const next = { ...envelope, args, attempt: envelope.attempt + 1 };
+    return { status: "deferred", reason: "retry", retryAfter, envelope: next, error };
+  } catch (inRetry) {
+    return {
+      status: "failed",
+      error: new AggregateError([error, inRetry], "the job failed, and so did its retry option"),
+    };
+  }
+}

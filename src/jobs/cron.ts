@@ -1,0 +1,35 @@
+import { expect, number } from "../check.ts";
+import type { Job } from "./job.ts";
+import type { JobOutcome } from "./outcome.ts";
+
+/** The arguments of a job that cron runs. */
+export interface Tick {
+  /** When the tick was due, in milliseconds since the epoch. */
+  scheduledTime: number;
+}
+
+/**
+ * Runs `job` once for a cron tick, however many instances fire it and however late, within the job's `remember`.
+ *
+ * On Workers, pass the controller that `scheduled` is given. `Deno.cron` gives no time, so pass `{ every }`, the
+ * schedule's period in milliseconds: the tick is then the period since the epoch in which the call falls.
+ *
+ * @throws {unknown} The job's error if it failed for good, so that the platform records a failed run.
+ */
+export async function runTick<Result>(
+  job: Pick<Job<Tick, Result>, "run">,
+  tick: Tick | { every: number },
+): Promise<Exclude<JobOutcome<Tick, Result>, { status: "failed" }>> {
+  expect(typeof tick === "object" && tick, "tick", "{ scheduledTime } or { every }");
+  const scheduledTime = "every" in tick ? currentTick(tick.every) : tick.scheduledTime;
+  number(0, Number.MAX_SAFE_INTEGER)("scheduledTime", scheduledTime);
+  const outcome = await job.run({ scheduledTime }, { id: `tick-${scheduledTime}` });
+  if (outcome.status === "failed") throw outcome.error;
+  return outcome;
+}
+
+/** An instance whose clock is a little behind fires just before the period starts, and means the same tick. */
+function currentTick(every: number): number {
+  number(1, Number.MAX_SAFE_INTEGER)("every", every);
+  return Math.floor((Date.now() + Math.min(every / 10, 5_000)) / every) * every;
+}

@@ -1,0 +1,31 @@
+import { expect, isObject, text, whole } from "../check.ts";
+
+/** One job as it travels through a queue. It is plain JSON. */
+export interface JobEnvelope<Args = unknown> {
+  /** The version of this format. */
+  v: 1;
+  /** The job's name. */
+  job: string;
+  /** The same through all deferrals, retries and redeliveries. */
+  id: string;
+  /** The job's key, fixed when it was enqueued. */
+  key: string;
+  /** The arguments of this attempt. */
+  args: Args;
+  /** 1, plus the number of failures so far. */
+  attempt: number;
+  /** Set by an adapter, in milliseconds since the epoch, when a delay is longer than the queue allows. */
+  notBefore?: number;
+}
+
+/** Fields that it does not know are kept, so that they survive a deferral by an older release. */
+export function readEnvelope(value: unknown): JobEnvelope {
+  expect(isObject(value), "envelope", "the object that enqueue() made");
+  expect(value.v === 1, "envelope.v", "1, the version that this release reads");
+  text(1, 100)("envelope.job", value.job);
+  text(1, 100)("envelope.id", value.id);
+  text(0, 256)("envelope.key", value.key);
+  whole(1, Number.MAX_SAFE_INTEGER)("envelope.attempt", value.attempt);
+  if (value.notBefore !== undefined) whole(0, Number.MAX_SAFE_INTEGER)("envelope.notBefore", value.notBefore);
+  return value as unknown as JobEnvelope;
+}

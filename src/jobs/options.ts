@@ -1,0 +1,99 @@
+import { boolean, callable, type Check, checkOptions, expect, number, oneOf, text, whole } from "../check.ts";
+import type { Lease } from "../lock/lease.ts";
+import type { Keys } from "../lock/locker.ts";
+import { LOCK_RULES, type LockOptions, toKeys } from "../lock/options.ts";
+import { DAY } from "../time.ts";
+import type { PauseTime } from "./pause.ts";
+import { isRetry, type RetryOptions } from "./retry.ts";
+
+/** What a job's `run` is given. */
+export interface JobContext {
+  /** The lease on the job's key. It is lost, too, if one of the job's `locks` is. */
+  lease: Lease;
+  /** 1, plus the number of failures so far. Deferrals do not count. */
+  attempt: number;
+  /** The envelope's id, the same on every attempt. */
+  id: string;
+  /**
+   * Ends this run by throwing, pauses the job, and defers the envelope without counting a failure.
+   * A missing or unreadable time pauses for a minute.
+   */
+  pause(time?: PauseTime | null): never;
+}
+
+/** At most `limit` runs start in a window, which opens with its first run and lasts `per` milliseconds. */
+export interface RateWindow<Args> {
+  /** Runs in one window. */
+  limit: number;
+  /** The window's length. */
+  per: number;
+  /** Gives each of its values a window of its own. Default: one for the whole job. */
+  key?: (args: Args) => unknown;
+}
+
+/** Options for {@linkcode defineJob}. Times are milliseconds. */
+export interface JobOptions<Args, Result> extends Pick<LockOptions, "ttl" | "maxHold" | "cooldown" | "tags"> {
+  /** Names the job in envelopes and in Redis. */
+  name: string;
+  /** The work. */
+  run: (args: Args, context: JobContext) => Result | PromiseLike<Result>;
+  /** Picks the arguments that make two jobs the same. Default: all of them. */
+  key?: (args: Args) => unknown;
+  /** How many jobs of one key run at once. Default 1. */
+  concurrency?: number;
+  /** Ordinary lock keys that are held too while the job runs. */
+  locks?: Keys | ((args: Args) => Keys);
+  /** Refuses to enqueue a key that is already queued, until that job starts or has ended for good. */
+  unique?: "until-start" | "until-done";
+  /** How long a `unique` marker lasts without news of its job. Default one hour. */
+  uniqueFor?: number;
+  /** Runs the jobs of one key in the order enqueued. It needs a `concurrency` of 1. */
+  ordered?: boolean;
+  /** An `ordered` job that is this late is taken for lost, and the next one runs. Default 5 minutes. */
+  orderTimeout?: number;
+  /** One window or several. A run spends from all of them, or from none. */
+  rate?: RateWindow<Args> | readonly RateWindow<Args>[];
+  /** Default: the first failure is final. */
+  retry?: RetryOptions<Args>;
+  /** Jobs with the same `pauseGroup` are paused together. */
+  pauseGroup?: string;
+  /** How long a finished envelope is known as a duplicate. Default 24 hours. */
+  remember?: number;
+}
+
+const isName = text(1, 100);
+const isPeriod = number(1, 365 * DAY);
+const WINDOW_RULES = { limit: whole(1, Number.MAX_SAFE_INTEGER), per: isPeriod, key: callable };
+
+const RULES: Record<keyof JobOptions<unknown, unknown>, Check> = {
+  name: isName,
+  run: callable,
+  key: callable,
+  concurrency: whole(1),
+  locks: (_, locks) => typeof locks === "function" || lockKeys(locks as Keys),
+  unique: oneOf("until-start", "until-done", false),
+  uniqueFor: isPeriod,
+  ordered: boolean,
+  orderTimeout: isPeriod,
+  rate: (_, rate) => [rate].flat().forEach((window) => checkOptions(window as object, WINDOW_RULES, ["limit", "per"])),
+  retry: isRetry,
+  pauseGroup: isName,
+  remember: isPeriod,
+  ttl: LOCK_RULES.ttl,
+  maxHold: LOCK_RULES.maxHold,
+  cooldown: LOCK_RULES.cooldown,
+  tags: LOCK_RULES.tags,
+};
+
+export function checkJobOptions<Args, Result>(given: JobOptions<Args, Result>): JobOptions<Args, Result> {
+  const options = checkOptions(given, RULES, ["name", "run"]);
+  if (options.ordered && (options.concurrency ?? 1) > 1) throw new RangeError("ordered needs a concurrency of 1");
+  expect(options.unique || !options.uniqueFor, "unique", "given with uniqueFor");
+  expect(options.ordered || !options.orderTimeout, "ordered", "given with orderTimeout");
+  return options;
+}
+
+/** Unlike a call to `acquire`, a job may have no further keys. */
+export function lockKeys(keys: Keys): string[] {
+  return Array.isArray(keys) && !keys.length ? [] : toKeys(keys);
+}

@@ -1,0 +1,51 @@
+import type { Context } from "hono";
+import { callable, checkOptions } from "../check.ts";
+import { deliver, DELIVERY_RULES, type DeliveryOptions, postpone, reportError } from "./delivery.ts";
+import { type JobEnvelope, readEnvelope } from "./envelope.ts";
+
+/** QStash ignores a `Retry-After` of more than a day. */
+const MAX_DELAY_SECONDS = 86_400;
+
+/** Options for {@linkcode pushHandler}. */
+export interface PushOptions extends DeliveryOptions {
+  /**
+   * Publishes a deferred envelope again, after which the delivery is answered with 202. Without it, a deferral is
+   * a 429, which uses up one of the sender's retries.
+   */
+  resend?: (envelope: JobEnvelope, delaySeconds: number, c: Context) => unknown;
+}
+
+/**
+ * Makes a Hono handler for a queue that pushes envelopes over HTTP, such as QStash. It does not check who sent
+ * the request: put the provider's verification in front of it.
+ *
+ * It answers 200 for a job that is done or a duplicate, 429 with `Retry-After` for a deferral, 489 for what no retry
+ * can mend (a job that failed for good, a malformed body), and 503 when the store is down or the job is unknown.
+ *
+ * @throws {TypeError | RangeError} For a bad option.
+ */
+export function pushHandler(options: PushOptions): (c: Context) => Promise<Response> {
+  const { resend } = checkOptions(options, { ...DELIVERY_RULES, resend: callable }, ["jobs"]);
+  const giveUp = (status: string) =>
+    Response.json({ status }, { status: 489, headers: { "Upstash-NonRetryable-Error": "true" } });
+
+  return async (c) => {
+    let body: unknown = await c.req.text();
+    let envelope: JobEnvelope | undefined;
+    try {
+      envelope = readEnvelope(body = JSON.parse(body as string));
+      const outcome = await deliver(envelope, options);
+      if (outcome.status === "failed") return giveUp("failed");
+      if (outcome.status !== "deferred") return c.json({ status: outcome.status });
+      const [later, seconds] = postpone(outcome, MAX_DELAY_SECONDS);
+      const summary = { status: outcome.status, reason: outcome.reason };
+      if (!resend) return c.json(summary, 429, { "Retry-After": String(seconds) });
+      await resend(later, seconds, c);
+      return c.json(summary, 202);
+    } catch (error) {
+      await reportError(options, error, body);
+      // During a deploy, the next delivery may reach a release that reads a newer envelope.
+      return envelope || Object(body).v > 1 ? c.json({ status: "error" }, 503) : giveUp("malformed");
+    }
+  };
+}
