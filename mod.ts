@@ -1,0 +1,44 @@
+/**
+ * A fair, renewing, distributed lock over Upstash's REST API, for runtimes that have `fetch` and no sockets.
+ *
+ * @module
+ */
+export {
+  LockBusyError,
+  LockDeadlockError,
+  LockError,
+  type LockErrorCode,
+  LockLostError,
+  LockStoreError,
+  type LockStoreErrorCode,
+} from "./src/errors.ts";
+
+export { type Keys, Locker, type LockerOptions, type WrapOptions } from "./src/lock/locker.ts";
+export { Lease } from "./src/lock/lease.ts";
+export type { ResumeOptions } from "./src/lock/engine.ts";
+export type { LockEvent, LockEventBase, LockEventDetail, LockListener } from "./src/lock/events.ts";
+export type { LeaseHandle } from "./src/lock/handle.ts";
+export type { HolderInfo, ListOptions, LockInfo, WaiterInfo } from "./src/lock/inspection.ts";
+export type { Latch, LatchOptions } from "./src/lock/latch.ts";
+export type { OnceOptions } from "./src/lock/once.ts";
+export type { LockOptions, PoolOptions, WaitUntil } from "./src/lock/options.ts";
+export type { RedisClient } from "./src/store/client.ts";
+export type { ConnectionOptions } from "./src/store/connect.ts";
+
+export { serialize } from "./src/hono/serialize.ts";
+export type { SerializeOptions } from "./src/hono/options.ts";
+
+export { defineJob, type Job } from "./src/jobs/job.ts";
+export { consumeBatch, type ConsumeOptions, type QueueMessage } from "./src/jobs/cloudflare.ts";
+export { runTick, type Tick } from "./src/jobs/cron.ts";
+export { pushHandler, type PushOptions } from "./src/jobs/push.ts";
+export type { DeliveryOptions } from "./src/jobs/delivery.ts";
+export type { JobEnvelope } from "./src/jobs/envelope.ts";
+export type { JobContext, JobOptions, RateWindow } from "./src/jobs/options.ts";
+export type { JobOutcome } from "./src/jobs/outcome.ts";
+export type { PauseTime } from "./src/jobs/pause.ts";
+export type { RetryOptions } from "./src/jobs/retry.ts";
+
+export { consoleLogger } from "./src/observe/logger.ts";
+export { sample } from "./src/observe/sample.ts";
+export { UsageStats, type UsageStatsOptions, type UsageTotals } from "./src/observe/stats.ts";

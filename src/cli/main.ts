@@ -1,0 +1,50 @@
+#!/usr/bin/env node
+/**
+ * The `edge-lock` command. Importing this module runs it; see `--help`.
+ *
+ * @module
+ */
+import process from "node:process";
+import { Redis } from "@upstash/redis";
+import { Locker } from "../lock/locker.ts";
+import { UsageStats } from "../observe/stats.ts";
+import { printable } from "../printable.ts";
+import { HELP, parseInvocation } from "./arguments.ts";
+import { readCredentials } from "./credentials.ts";
+import { doctor } from "./doctor.ts";
+import { toFailure } from "./failure.ts";
+import { clear, release } from "./mend.ts";
+import { run } from "./run.ts";
+import { display, listView, showView, statsView } from "./views.ts";
+
+async function main(args: string[]): Promise<number> {
+  const invocation = parseInvocation(args);
+  if (!invocation) {
+    console.log(HELP);
+    return 0;
+  }
+  const { command, operand, flags } = invocation;
+  const redis = new Redis({ ...readCredentials(flags["env-file"]), retry: { retries: 2 } });
+  const locker = new Locker({ redis, prefix: flags.prefix });
+  return await {
+    list: () => display(listView(locker, operand), flags),
+    show: () => display(showView(locker, operand), flags),
+    stats: () => display(statsView(new UsageStats({ redis, prefix: flags.prefix }), operand), flags),
+    release: () => release(locker, operand, flags),
+    clear: () => clear(locker, operand, flags),
+    run: () => run(locker, invocation),
+    doctor: () => doctor(locker),
+  }[command]();
+}
+
+// A reader such as `head` may close the pipe early.
+process.stdout.on("error", () => process.exit(0));
+
+main(process.argv.slice(2)).catch((error) => {
+  const { message, status } = toFailure(error);
+  console.error(`edge-lock: ${printable(message)}`);
+  return status;
+}).then((status) => {
+  // A request that timed out may still be open, so exit outright, once the output has drained.
+  process.stdout.write("", () => process.exit(status));
+});

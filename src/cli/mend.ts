@@ -1,0 +1,50 @@
+import process from "node:process";
+import { createInterface } from "node:readline";
+import type { Locker } from "../lock/locker.ts";
+import { printable } from "../printable.ts";
+import type { Flags } from "./arguments.ts";
+import { Failure } from "./failure.ts";
+import { json } from "./output.ts";
+import { listAll } from "./views.ts";
+
+export async function release(locker: Locker, key: string, flags: Flags): Promise<number> {
+  const released = await locker.forceRelease(key);
+  console.log(flags.json ? json({ key, released }) : printable(released ? `Released ${key}.` : `${key} was not held.`));
+  return 0;
+}
+
+export async function clear(locker: Locker, prefix: string, flags: Flags): Promise<number> {
+  if (flags.yes) return report(await locker.clear({ prefix }));
+  const keys = (await listAll(locker, prefix)).map(({ key }) => key);
+  if (!keys.length) return report(0);
+  const shown = printable(keys.slice(0, 5).join(", ")) + (keys.length > 5 ? ", ..." : "");
+  const answer = await ask(`Release ${locks(keys.length)} (${shown})? Their holders may still be working. [y/N] `);
+  if (answer === undefined) throw new Failure("clear got no answer; pass --yes to go ahead without one");
+  if (!/^y(es)?$/i.test(answer.trim())) throw new Failure("nothing was released", 1);
+  // Only the keys that were agreed to, not those taken since.
+  let count = 0;
+  for (let i = 0; i < keys.length; i += 100) {
+    count += (await Promise.all(keys.slice(i, i + 100).map((key) => locker.forceRelease(key)))).filter(Boolean).length;
+  }
+  return report(count);
+}
+
+function locks(count: number): string {
+  return `${count} ${count === 1 ? "lock" : "locks"}`;
+}
+
+function report(count: number): number {
+  console.log(`Released ${locks(count)}.`);
+  return 0;
+}
+
+async function ask(question: string): Promise<string | undefined> {
+  process.stderr.write(question);
+  const lines = createInterface({ input: process.stdin });
+  try {
+    for await (const line of lines) return line;
+    process.stderr.write("\n");
+  } finally {
+    lines.close();
+  }
+}

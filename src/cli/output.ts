@@ -1,0 +1,31 @@
+import process from "node:process";
+import { printable } from "../printable.ts";
+
+const CODES = { bold: 1, red: 31, green: 32, yellow: 33 };
+const WIDE = /[\p{Emoji_Presentation}\p{sc=Han}\p{sc=Hangul}\u3000-\u30ff\uff01-\uff60]|\ufe0f/u;
+const graphemes = new Intl.Segmenter();
+
+export function paint(style: keyof typeof CODES, text: string): string {
+  const wanted = process.stdout.isTTY && !process.env.NO_COLOR && process.env.TERM !== "dumb";
+  return wanted ? `\x1b[${CODES[style]}m${text}\x1b[0m` : text;
+}
+
+/** Aligned columns under a bold heading, with every cell made safe to print. */
+export function table(heading: string[], rows: (string | number)[][]): string {
+  const cells = [heading, ...rows].map((row) => row.map((cell) => printable(String(cell))));
+  const widths = heading.map((_, i) => cells.reduce((most, row) => Math.max(most, width(row[i])), 0));
+  const [first, ...rest] = cells.map((row) =>
+    row.map((cell, i) => cell + " ".repeat(widths[i] - width(cell))).join("  ").trimEnd()
+  );
+  return [paint("bold", first), ...rest].join("\n");
+}
+
+/** One line of JSON. The escapes that `printable` adds are JSON's own, so the value is unchanged. */
+export function json(value: unknown): string {
+  return printable(JSON.stringify(value));
+}
+
+function width(text: string): number {
+  if (/^[ -~]*$/.test(text)) return text.length;
+  return [...graphemes.segment(text)].reduce((sum, { segment }) => sum + (WIDE.test(segment) ? 2 : 1), 0);
+}

@@ -1,0 +1,70 @@
+import { spawn } from "node:child_process";
+import { constants, hostname } from "node:os";
+import process from "node:process";
+import type { Lease } from "../lock/lease.ts";
+import type { Locker } from "../lock/locker.ts";
+import type { Invocation } from "./arguments.ts";
+import { parseDuration } from "./duration.ts";
+import { Failure } from "./failure.ts";
+
+const PASSED_ON: NodeJS.Signals[] = process.platform === "win32"
+  ? ["SIGINT"]
+  : ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR2"];
+/** How long a command has between SIGTERM and SIGKILL once the lease is lost. */
+const GRACE = 2_000;
+
+const statusOf = (signal: NodeJS.Signals) => 128 + constants.signals[signal];
+
+/** Like flock(1): waits for the lock, runs the program under it, and gives the program's exit status. */
+export async function run(locker: Locker, { operand: key, flags, program }: Invocation): Promise<number> {
+  const waiting = new AbortController();
+  let onSignal = (signal: NodeJS.Signals) => waiting.abort(new Failure(`${signal} ended the wait`, statusOf(signal)));
+  for (const signal of PASSED_ON) process.on(signal, () => onSignal(signal));
+
+  return await locker.withLock(key, (lease) => {
+    waiting.signal.throwIfAborted();
+    const child = start(program, lease);
+    onSignal = child.passOn;
+    return child.status;
+  }, {
+    wait: parseDuration("wait", flags.wait) ?? Infinity,
+    ttl: parseDuration("ttl", flags.ttl),
+    maxHold: parseDuration("max-hold", flags["max-hold"]),
+    cooldown: parseDuration("cooldown", flags.cooldown),
+    limit: flags.limit === undefined ? undefined : Number(flags.limit),
+    mode: flags.shared ? "shared" : "exclusive",
+    // Not the arguments, which may hold secrets.
+    meta: { command: program[0].slice(0, 200), host: hostname(), pid: process.pid },
+    signal: waiting.signal,
+  });
+}
+
+function start([file, ...args]: string[], lease: Lease) {
+  // A group of its own lets us stop the command's children too, but would take its terminal away.
+  const detached = !process.stdin.isTTY && process.platform !== "win32";
+  const env = { ...process.env, EDGE_LOCK_FENCE: String(lease.fence), EDGE_LOCK_SLOT: String(lease.slot) };
+  const child = spawn(file, args, { stdio: "inherit", detached, env });
+  const kill = (signal: NodeJS.Signals) => {
+    try {
+      if (child.pid) process.kill(detached ? -child.pid : child.pid, signal);
+    } catch { /* It has already gone. */ }
+  };
+
+  let killer: ReturnType<typeof setTimeout> | undefined;
+  lease.signal.addEventListener("abort", () => {
+    kill("SIGTERM");
+    killer = setTimeout(() => kill("SIGKILL"), GRACE);
+  });
+  const status = new Promise<number>((resolve, reject) => {
+    child.once("error", ({ code }: Error & { code?: string }) => {
+      const missing = code === "ENOENT";
+      reject(new Failure(`cannot run ${file}: ${missing ? "not found" : code}`, missing ? 127 : 126));
+    });
+    child.once("exit", (code, signal) => {
+      clearTimeout(killer);
+      if (lease.signal.aborted && detached) kill("SIGKILL");
+      resolve(signal ? statusOf(signal) : code ?? 1);
+    });
+  });
+  return { status, passOn: kill };
+}

@@ -1,0 +1,60 @@
+/**
+ * Lock events as OpenTelemetry spans and histograms. It needs `@opentelemetry/api`.
+ *
+ * @module
+ */
+import { type Meter, metrics, SpanStatusCode, trace, type Tracer } from "@opentelemetry/api";
+import type { LockListener } from "../lock/events.ts";
+import { ending } from "./ending.ts";
+
+/** Options for {@linkcode otelListener}. */
+export interface OtelOptions {
+  /** Default: the global provider's. */
+  tracer?: Tracer;
+  /** Default: the global provider's, so register that before the first lock. */
+  meter?: Meter;
+}
+
+const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300];
+
+/**
+ * Makes a listener that records the spans `lock.wait` and `lock.hold`, and the histograms `lock.wait.duration` and
+ * `lock.hold.duration` in seconds. The histograms are labelled by outcome and `tags`, never by key.
+ *
+ * @example
+ * ```ts
+ * import { Redis } from "@upstash/redis";
+ * import { Locker } from "edge-lock";
+ * import { otelListener } from "edge-lock/otel";
+ *
+ * const locker = new Locker({ redis: Redis.fromEnv(), onEvent: otelListener() });
+ * ```
+ */
+export function otelListener({ tracer = trace.getTracer("edge-lock"), meter }: OtelOptions = {}): LockListener {
+  const histogram = (part: string) =>
+    (meter ?? metrics.getMeter("edge-lock"))
+      .createHistogram(`lock.${part}.duration`, { unit: "s", advice: { explicitBucketBoundaries: SECONDS } });
+  const histograms: Record<string, ReturnType<typeof histogram>> = {};
+
+  // A span is made when its part ends, and backdated, so nothing is kept for a lease that never ends here.
+  return (event) => {
+    const part = ending(event);
+    if (!part) return;
+    const ms = part === "wait" ? event.waited : event.held;
+    const tags = Object.entries(event.tags).map(([tag, value]) => [`lock.tag.${tag}`, value]);
+    const labels = { ...Object.fromEntries(tags), "lock.outcome": event.type };
+    (histograms[part] ??= histogram(part)).record(ms / 1000, labels);
+
+    const end = Date.now();
+    const attributes = {
+      ...labels,
+      "lock.keys": [...event.keys],
+      ...("fence" in event && { "lock.fence": event.fence }),
+    };
+    const span = tracer.startSpan(`lock.${part}`, { startTime: end - ms, attributes });
+    if (event.type === "lost" || event.type === "error") {
+      span.setStatus({ code: SpanStatusCode.ERROR, message: String(event.error) });
+    }
+    span.end(end);
+  };
+}

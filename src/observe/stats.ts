@@ -1,0 +1,103 @@
+import { callable, checkOptions, expect, number, text } from "../check.ts";
+import type { LockListener } from "../lock/events.ts";
+import type { RedisClient } from "../store/client.ts";
+import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "../store/connect.ts";
+import { Counters } from "../store/stats.ts";
+import { DAY, ignore, sleep } from "../time.ts";
+import { ending } from "./ending.ts";
+
+/** Options for {@linkcode UsageStats}. */
+export interface UsageStatsOptions extends ConnectionOptions {
+  /** The database that keeps the counters. */
+  redis: RedisClient;
+  /** How long a tag's counters outlive its last use, in milliseconds. Default 30 days. */
+  keep?: number;
+  /** Hears of an addition that did not reach the store. It is not tried again. */
+  onError?: (error: unknown) => void;
+}
+
+/** What has been added up. Times are milliseconds. */
+export interface UsageTotals {
+  /** Calls that asked for a lease, including those that were cancelled or failed. */
+  requests: number;
+  /** Calls that got one. */
+  grants: number;
+  /** Calls that found the key busy. */
+  refusals: number;
+  /** Time spent asking. */
+  waited: number;
+  /** Time spent holding. */
+  held: number;
+}
+
+const RULES = { ...CONNECTION_RULES, redis: isClient, keep: number(1_000, 3_650 * DAY), onError: callable };
+const isTag = text(1, 256);
+
+/**
+ * Adds up lock usage in Redis, by the `tags` of each call. No lock waits for it.
+ *
+ * @example
+ * ```ts
+ * import { Redis } from "@upstash/redis";
+ * import { Locker, UsageStats } from "edge-lock";
+ *
+ * const redis = Redis.fromEnv();
+ * const stats = new UsageStats({ redis });
+ * const locker = new Locker({ redis, onEvent: stats.listener });
+ * await locker.withLock("report", () => {}, { tags: { team: "billing" } });
+ * await stats.flush();
+ * console.log(await stats.totals("team", "billing"));
+ * ```
+ */
+export class UsageStats {
+  #counters: Counters;
+  #pending = new Set<Promise<void>>();
+  /** Give this to a Locker's `onEvent`. */
+  readonly listener: LockListener;
+
+  /** Checks the options, and sends nothing. */
+  constructor(options: UsageStatsOptions) {
+    const { redis, keep = 30 * DAY, onError = ignore, ...connection } = checkOptions(options, RULES, ["redis"]);
+    this.#counters = new Counters(connect(redis, connection), Math.ceil(keep));
+    this.listener = (event) => {
+      const part = ending(event);
+      if (!part) return;
+      const result = event.type === "acquired" ? "grants" : event.type === "busy" ? "refusals" : "others";
+      const amounts: Record<string, number> = part === "wait"
+        ? { [result]: 1, waited: event.waited }
+        : { held: event.held };
+      // After a turn of the event loop, or the SDK would put this in one pipeline with the lock's next request.
+      const added: Promise<void> = sleep(0)
+        .then(() => this.#counters.add(`${event.id}:${part}`, event.tags, amounts))
+        .catch(onError).catch(ignore).then(() => void this.#pending.delete(added));
+      this.#pending.add(added);
+      return added;
+    };
+  }
+
+  /** Waits for the additions that are on their way. Call it before a script exits. */
+  async flush(): Promise<void> {
+    await Promise.all(this.#pending);
+  }
+
+  /** The names of the tags in use, sorted. */
+  tags(): Promise<string[]> {
+    return this.#counters.tags();
+  }
+
+  /** The values that `tag` has had, sorted. */
+  async values(tag: string): Promise<string[]> {
+    isTag("tag", tag);
+    return await this.#counters.values(tag);
+  }
+
+  /** The totals for one value of a tag, or without arguments, for everything. */
+  async totals(...of: [] | [tag: string, value: string]): Promise<UsageTotals> {
+    const [tag = "", value = ""] = of;
+    if (of.length) isTag("tag", tag);
+    expect(!of.length || typeof of[1] === "string", "value", "a string");
+    const [grants, refusals, others, waited, held] = await this.#counters
+      .read(tag, value, ["grants", "refusals", "others", "waited", "held"]);
+    return { requests: grants + refusals + others, grants, refusals, waited, held };
+  }
+}
