@@ -39,7 +39,8 @@ export class Gateway {
 
   async #serve(call: Call, base64: boolean, response: ServerResponse): Promise<void> {
     const strikes = this.faults.draw(call);
-    const cut = () => void response.socket?.destroy();
+    // A clean close would make Deno's fetch resend by itself, hiding the fault from the client's retry setting.
+    const cut = () => void response.socket?.end("cut\r\n\r\n");
     if (strikes.hang) return void strikes.hang.onOff.add(cut);
     const oneWay = (strikes.delay?.ms ?? 0) / 2;
     await this.#pause(oneWay);

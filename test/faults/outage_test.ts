@@ -1,0 +1,158 @@
+import { assert, assertEquals, assertRejects } from "@std/assert";
+import type { RedisConfigNodejs } from "@upstash/redis";
+import { Locker, LockStoreError, type LockStoreErrorCode } from "../../mod.ts";
+import { Child } from "../support/process.ts";
+import { sleep, until } from "../support/wait.ts";
+import { test, type World } from "../support/world.ts";
+
+/** One hand-over. Gives the number of requests, which is 6 when the waiter is woken by push. */
+async function handOver(world: World, locker: Locker, beforeRelease = () => {}): Promise<number> {
+  const start = world.proxy.traffic.requests;
+  const holder = await locker.acquire("123");
+  const { result } = await world.enqueue("123", 1, () => locker.withLock("123", (lease) => lease.fence));
+  await until(() => world.proxy.traffic.requests >= start + 4);
+  await sleep(20);
+  beforeRelease();
+  assertEquals(await holder.release(), true);
+  assert(await result > holder.fence);
+  return world.proxy.traffic.requests - start;
+}
+
+test("each failure has its own code, and none shows a token or reads as busy", async (world) => {
+  const faults = { "unauthorized": "unauthorized", "quota": "quota", "bad-gateway": "unreadable", "hang": "timeout" };
+  for (const enableAutoPipelining of [true, false]) {
+    const locker = world.lockerWith({ requestTimeout: 500 }, { enableAutoPipelining, retry: false });
+    for (const [fault, code] of Object.entries({ ...faults, "lost-reply": "unreachable" })) {
+      const lease = await locker.acquire(fault);
+      const heal = world.proxy.inject(fault as "hang");
+      for (
+        const error of await Promise.all([locker.tryAcquire("k"), lease.extend()].map((call) => call.catch((e) => e)))
+      ) {
+        assert(error instanceof LockStoreError && error.cause instanceof Error, `${fault}: ${error}`);
+        assertEquals(error.code, code as LockStoreErrorCode);
+        const printed = Deno.inspect(error, { depth: 9 });
+        assert(!printed.includes(lease.token) && !printed.includes(world.proxy.token), printed);
+      }
+      heal();
+      await lease.release();
+    }
+  }
+});
+
+test("a reply that the SDK fakes after its own signal aborted is not a grant", async (world) => {
+  for (const enableAutoPipelining of [true, false]) {
+    for (const reason of [undefined, "granted", 1]) {
+      const locker = world.lockerWith({}, { signal: AbortSignal.abort(reason), enableAutoPipelining });
+      await assertRejects(() => locker.tryAcquire("k"), LockStoreError);
+    }
+  }
+});
+
+test("a hung store ends every call, and the same Locker works afterwards", async (world) => {
+  const locker = world.lockerWith({ requestTimeout: 500, wait: Infinity });
+  const lease = await (await world.another()).locker.acquire("taken");
+  const own = await locker.acquire("own", { ttl: 60_000 });
+  const { result: waiting } = await world.enqueue("taken", 1, () => locker.acquire("taken"));
+  const { result: brief } = await world.enqueue("taken", 2, () => locker.acquire("taken", { wait: 1_500 }));
+  world.proxy.inject("hang");
+  const latch = locker.latch("gate", { count: 1 });
+  await Promise.all([
+    () => waiting,
+    () => brief,
+    () => locker.acquire("k"),
+    () => locker.resume(own.toJSON()),
+    () => own.release(),
+    () => locker.once("value", () => 1),
+    () => latch.wait(),
+    () => latch.countDown("a"),
+    () => locker.inspect("k"),
+    () => locker.list().next(),
+    () => locker.forceRelease("k"),
+  ].map((call) => assertRejects(call, LockStoreError)));
+  world.proxy.heal();
+  assertEquals([await own.release(), await locker.withLock("k", () => 1), await lease.release()], [true, 1, true]);
+});
+
+test("a release that cannot reach the store is an event in withLock, not an error", async (world) => {
+  assertEquals(await world.locker.withLock("k", () => world.proxy.inject("bad-gateway") && 7), 7);
+  const last = world.events.at(-1)!;
+  assertEquals(last.type === "error" && last.during, "release");
+});
+
+test("an outage in mid-wait keeps the waiter's place, even one long enough to have it dropped", async (world) => {
+  await Promise.all([2_500, 7_000].map(async (outage) => {
+    const [side, key, order] = [await world.another(), `k${outage}`, [] as string[]];
+    const holder = await world.locker.acquire(key);
+    const first = await world.enqueue(key, 1, () => side.locker.withLock(key, () => order.push("first")));
+    const second = await world.enqueue(key, 2, () => world.locker.withLock(key, () => order.push("second")));
+    side.proxy.inject("bad-gateway");
+    side.proxy.dropStreams();
+    await sleep(outage);
+    side.proxy.heal();
+    await world.queued(key, 2);
+    await holder.release();
+    await Promise.all([first.result, second.result]);
+    assertEquals(order, ["first", "second"]);
+  }));
+});
+
+test("many dead waiters cost one time-out together, and a live one outlasts it", async (world) => {
+  const holder = await world.locker.acquire("k");
+  await using crowd = new Child("test/fixtures/crowd.ts", { env: world.env });
+  await world.queued("k", 30);
+  const { result } = await world.enqueue("k", 31, () => world.locker.withLock("k", () => true, { wait: 8_000 }));
+  crowd.kill("SIGKILL");
+  await crowd.code;
+  await holder.release();
+  assert(await result);
+});
+
+test("a dropped or silent stream only slows a hand-over", async (world) => {
+  assert(await handOver(world, world.locker, world.proxy.dropStreams) > 6);
+  world.proxy.inject("silent-stream");
+  assert(await handOver(world, world.locker) > 6);
+});
+
+test("flushed scripts are sent again", async (world) => {
+  await handOver(world, world.locker);
+  await world.proxy.flushScripts();
+  await handOver(world, world.locker);
+  assertEquals(await handOver(world, world.locker), 6);
+});
+
+test("a server that rejects allow-key-locking is asked once", async (world) => {
+  world.proxy.inject("reject-key-locking");
+  const section = () => world.lockerWith({}).withLock("k", () => {});
+  assertEquals([(await world.cost(section)).requests, (await world.cost(section)).requests], [3, 2]);
+});
+
+test("every ordinary setting of the SDK client works, with pushed wake-ups", async (world) => {
+  for (let bits = 0; bits < 32; bits++) {
+    const config: Partial<RedisConfigNodejs> = {
+      automaticDeserialization: Boolean(bits & 1),
+      responseEncoding: bits & 2 ? "base64" : false,
+      enableAutoPipelining: Boolean(bits & 4),
+      retry: bits & 8 ? false : undefined,
+      readYourWrites: Boolean(bits & 16),
+    };
+    const locker = world.lockerWith({}, config);
+    assertEquals(await handOver(world, locker), 6);
+    for (const _ of ["computed", "cached"]) assertEquals(await locker.once(`v${bits}`, () => "42"), "42");
+    await locker.withLock("é", async () => assertEquals((await Array.fromAsync(locker.list()))[0].key, "é"));
+  }
+});
+
+test("a client that does not show its endpoint polls", async (world) => {
+  const { eval: run, evalsha, get, scan } = world.redis;
+  await handOver(world, new Locker({ redis: { eval: run, evalsha, get, scan } }), () => {
+    assertEquals(world.proxy.traffic.streams, 0);
+  });
+});
+
+test("no timer or stream is left behind, also after a garbage collection", async (world) => {
+  await using child = new Child("test/fixtures/leaks.ts", { env: world.env, flags: ["--v8-flags=--expose-gc"] });
+  const [line] = await child.says(/.*timers: \d+/);
+  assertEquals(line, "fulfilled,fulfilled,rejected,rejected,fulfilled timers: 0");
+  await until(() => world.proxy.traffic.streams === 0, 1_000);
+  assertEquals(await child.code, 0);
+});
