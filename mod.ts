@@ -13,7 +13,7 @@ export {
   type LockStoreErrorCode,
 } from "./src/errors.ts";
 
-export { type Keys, Locker, type LockerOptions, type WrapOptions } from "./src/lock/locker.ts";
+export { type Keys, Locker, type LockerOptions, type WrapOptions, type Wrapped } from "./src/lock/locker.ts";
 export { Lease } from "./src/lock/lease.ts";
 export type { ResumeOptions } from "./src/lock/engine.ts";
 export type { LockEvent, LockEventBase, LockEventDetail, LockListener } from "./src/lock/events.ts";

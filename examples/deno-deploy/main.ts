@@ -17,4 +17,5 @@ const app = new Hono().post("/counters/:id", oneAtATime, async (c) => {
 });
 
 const local = { hostname: "127.0.0.1", port: Number(Deno.env.get("PORT") ?? 8000) };
-Deno.serve(Deno.env.has("DENO_DEPLOYMENT_ID") ? {} : local, app.fetch);
+const { addr } = Deno.serve(Deno.env.has("DENO_DEPLOYMENT_ID") ? {} : local, app.fetch);
+console.log(`Try: curl -X POST http://127.0.0.1:${addr.port}/counters/a`);

@@ -27,6 +27,10 @@ export interface WrapOptions<Args extends unknown[]> extends LockOptions {
   key: Keys | ((...args: Args) => Keys | PromiseLike<Keys>);
 }
 
+/** The type of a wrapped function: an async one's own, or else the same with a promise for its result. */
+export type Wrapped<Fn extends (...args: never[]) => unknown> = ReturnType<Fn> extends Promise<unknown> ? Fn
+  : (this: ThisParameterType<Fn>, ...args: Parameters<Fn>) => Promise<Awaited<ReturnType<Fn>>>;
+
 const eachOf = (check: Check): Check => (name, value) => [value].flat().forEach((item) => check(name, item));
 const RULES = { ...LOCK_RULES, ...CONNECTION_RULES, redis: eachOf(isClient), onEvent: eachOf(callable) };
 
@@ -114,19 +118,16 @@ export class Locker {
   }
 
   /** Makes a function that runs `fn` under its lock, with the same `this` and arguments. It throws as `withLock` does. */
-  wrap<This, Args extends unknown[], Result>(
-    fn: (this: This, ...args: Args) => Result,
-    options: WrapOptions<NoInfer<Args>>,
-  ): (this: This, ...args: Args) => Promise<Awaited<Result>> {
+  wrap<Fn extends (...args: never[]) => unknown>(fn: Fn, options: WrapOptions<Parameters<Fn>>): Wrapped<Fn> {
     callable("fn", fn);
     const isKeySource: Check = (_, key) => typeof key === "function" || toKeys(key);
     const { key, ...rest } = checkOptions(options, { ...LOCK_RULES, key: isKeySource }, ["key"]);
     const engine = this.#engine;
     const settings = engine.settings(rest);
-    return async function (...args): Promise<Awaited<Result>> {
+    return async function (this: unknown, ...args: Parameters<Fn>) {
       const keys = toKeys(typeof key === "function" ? await key(...args) : key);
       return await runUnder(await engine.acquire(keys, settings), () => fn.apply(this, args));
-    };
+    } as Wrapped<Fn>;
   }
 
   /**

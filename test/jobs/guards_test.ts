@@ -130,7 +130,7 @@ test("until-start frees the key when the job starts, and until-done lasts throug
       name: unique,
       unique,
       retry: { delays: [0] },
-      async run(_, { attempt }) {
+      async run(_, { attempt }): Promise<number> {
         if (attempt === 2) return during.push(await job.enqueue(1, send));
         throw new Error("once");
       },

@@ -6,8 +6,8 @@ import { test } from "../support/world.ts";
 
 test("200 concurrent updates through two Deno processes and workerd lose none", async (world) => {
   const env = { ...world.env, PORT: "0" };
-  await using first = new Child("examples/deno-deploy/main.ts", { env, flags: ["--log-level=info"] });
-  await using second = new Child("examples/deno-deploy/main.ts", { env, flags: ["--log-level=info"] });
+  await using first = new Child("examples/deno-deploy/main.ts", { env });
+  await using second = new Child("examples/deno-deploy/main.ts", { env });
   await using worker = await runExample("cloudflare-worker", world.env);
   const urls = [worker.url];
   for (const child of [first, second]) urls.push((await child.says(/http:\/\/127\.0\.0\.1:\d+/))[0]);

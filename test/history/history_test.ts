@@ -1,0 +1,72 @@
+import { assert, assertEquals } from "@std/assert";
+import { cpSync } from "node:fs";
+import { pathToFileURL } from "node:url";
+import { pathOf } from "../support/process.ts";
+import { chooseSeed, runRound } from "./round.ts";
+
+Deno.test("under faults, no leases overlap, fences rise, queues keep their order, and all finish", async () => {
+  const seed = chooseSeed();
+  const { sections, violations } = await runRound({
+    seed,
+    processes: 2,
+    clients: 12,
+    keys: 3,
+    lapses: 0.002,
+    ms: 8_000,
+  });
+  assertEquals(violations.slice(0, 5), [], `SEED=${seed}`);
+  assertEquals(Object.keys(sections).length, 9, `SEED=${seed}: kinds that ran`);
+});
+
+const BUGS: [name: string, file: string, sound: RegExp, broken: string, symptom: string][] = [
+  [
+    "no owner check on release",
+    "store/lua/held.ts",
+    /local mine = holder\(r, token\)/,
+    "local mine = r.state.holders[1]",
+    "overlap",
+  ],
+  ["no drift margin", "lock/term.ts", /span - span \/ 100 - Math.min\(span \/ 10, 50\)/, "span", "overlap"],
+  [
+    "a renewal that revives",
+    "store/lua/held.ts",
+    /r.mine = holder\(r, token\)/,
+    "$& or admit(r, { ttl = renewal.ttl, limit = 1, permits = 1 }, token, ARGV[2])",
+    "revived",
+  ],
+  [
+    "no respect for the queue",
+    "store/lua/acquire.ts",
+    /\(unfair or not w or w.token == token\)/,
+    "true",
+    "queue jumped",
+  ],
+];
+
+for (const [name, file, sound, broken, symptom] of BUGS) {
+  Deno.test(`the checker catches a planted bug: ${name}`, async () => {
+    const copy = await Deno.makeTempDir();
+    try {
+      for (const part of ["mod.ts", "src"]) cpSync(pathOf(part), `${copy}/${part}`, { recursive: true });
+      const source = await Deno.readTextFile(`${copy}/src/${file}`);
+      assert(sound.test(source), `${file} no longer has ${sound}`);
+      await Deno.writeTextFile(`${copy}/src/${file}`, source.replace(sound, broken));
+
+      // A bug shows only when the dice meet it, so this searches a few seeds.
+      const round = {
+        processes: 1,
+        clients: 45,
+        keys: 3,
+        lapses: 0.15,
+        ms: 4_000,
+        library: pathToFileURL(`${copy}/mod.ts`).href,
+      };
+      for (let seed = 1; seed <= 8; seed++) {
+        if ((await runRound({ ...round, seed })).violations.some((found) => found.startsWith(symptom))) return;
+      }
+      assert(false, `no "${symptom}" in 8 rounds`);
+    } finally {
+      await Deno.remove(copy, { recursive: true });
+    }
+  });
+}

@@ -1,0 +1,67 @@
+/** What one client believed. Times are wall-clock milliseconds, which all processes and servers here share. */
+export interface Section {
+  type: "section";
+  kind: string;
+  keys: string[];
+  shared: boolean;
+  limit: number;
+  permits: number;
+  owner?: string;
+  /** A wrapped function does not see its lease. */
+  fence?: number;
+  slot?: number;
+  ttl: number;
+  fair: boolean;
+  asked: number;
+  /** When a client that met no faults heard that it was queued. */
+  queued?: number;
+  /** The first and last time at which it saw the lease unaborted. */
+  from: number;
+  until: number;
+}
+
+export type Entry =
+  | Section
+  | { type: "value"; key: string; value: string; asked: number; at: number }
+  | { type: "counted"; key: string; id: number; asked: number }
+  | { type: "opened"; key: string; count: number; at: number }
+  | { type: "finished" };
+
+export interface Span {
+  from: number;
+  until: number;
+}
+
+export interface Connection {
+  url: string;
+  token: string;
+}
+
+/** What one process of clients is told. */
+export interface Plan {
+  /** The URL of `mod.ts`, or of a copy with a planted bug. */
+  library: string;
+  seed: number;
+  clients: number;
+  /** How many keys there are of each kind. */
+  keys: number;
+  /** How often a holder outstays its lease. */
+  lapses: number;
+  stopAt: number;
+  calm: Connection;
+  faulty: Connection;
+  quorum: Connection[];
+}
+
+export const wallClock = (): number => Number(Temporal.Now.instant().epochNanoseconds / 1000n) / 1000;
+
+/** The seed fixes each client's choices and the faults drawn. Timing is the machine's, so a rerun is alike, not equal. */
+export function seeded(seed: number) {
+  let state = seed >>> 0;
+  const next = () => {
+    state = (Math.imul(state, 1664525) + 1013904223) >>> 0;
+    return (Math.imul(state ^ state >>> 15, 0x2c1b3c6d) >>> 0) / 2 ** 32;
+  };
+  const below = (bound: number) => Math.floor(next() * bound);
+  return { below, chance: (p: number) => next() < p, pick: <T>(items: T[]) => items[below(items.length)] };
+}

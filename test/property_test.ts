@@ -1,0 +1,58 @@
+import { assert, assertEquals, assertThrows } from "@std/assert";
+import fc from "npm:fast-check@4.11.1";
+import { type LeaseHandle, LockLostError } from "../mod.ts";
+// The reader has no public door through which its chunks could be cut at will.
+import { dataLines } from "../src/store/event_stream.ts";
+import { test } from "./support/world.ts";
+
+Deno.test("the event-stream reader gives the same data however the bytes are cut", () => {
+  const data = fc.string({ unit: "binary" }).map((text) => text.replace(/[\r\n]/g, ""));
+  const event = fc.tuple(
+    data,
+    fc.constantFrom("\n", "\r\n", "\r"),
+    fc.constantFrom("", ": ping", "event: x", "id: data: 1"),
+  );
+  fc.assert(
+    fc.property(fc.array(event), fc.array(fc.nat(400)), (events, cuts) => {
+      const text = events.map(([value, end, noise]) => `${noise}${end}data: ${value}${end}${end}`).join("");
+      const bytes = new TextEncoder().encode(`${text}data: unfinished`);
+      const edges = [0, ...cuts.sort((a, b) => a - b), Infinity];
+      const read = dataLines();
+      assertEquals(
+        edges.slice(1).flatMap((end, i) => read(bytes.slice(edges[i], end))),
+        events.map(([value]) => value),
+      );
+    }),
+    { numRuns: 1_000 },
+  );
+});
+
+Deno.test("the event-stream reader takes any bytes, and refuses a line without end", () => {
+  fc.assert(fc.property(fc.uint8Array(), (bytes) => dataLines()(bytes).every((line) => !/[\r\n]/.test(line))));
+  assertThrows(() => dataLines()(new Uint8Array(70_000)), RangeError);
+});
+
+test("any lease's handle survives JSON, and resumes it", async ({ locker }) => {
+  const keys = fc.uniqueArray(fc.string({ unit: "binary", minLength: 1 }), { minLength: 1, maxLength: 4 });
+  const options = fc.record({ ttl: fc.double({ min: 5_000, max: 6e8, noNaN: true }), renew: fc.boolean() });
+  await fc.assert(fc.asyncProperty(keys, options, async (keys, options) => {
+    const handle = await (await locker.acquire(keys, options)).detach();
+    const lease = await locker.resume(JSON.parse(JSON.stringify(handle)));
+    assertEquals([lease.toJSON(), await lease.release()], [handle, true]);
+  }));
+});
+
+test("a damaged handle gives an argument error or a loss, and never another lease", async ({ locker }) => {
+  const good = await (await locker.acquire("k", { ttl: 60_000 })).detach();
+  const damaged = fc.tuple(fc.constantFrom("v", "keys", "token", "fence"), fc.anything())
+    .map(([field, value]) => ({ ...good, [field]: value }))
+    .filter((handle) => Deno.inspect(handle) !== Deno.inspect(good));
+  await fc.assert(
+    fc.asyncProperty(fc.oneof(fc.anything(), damaged), async (handle) => {
+      const error = await locker.resume(handle as LeaseHandle).catch((error) => error);
+      assert([TypeError, RangeError, LockLostError].some((type) => error instanceof type), String(error));
+      assert(!error.message.includes(good.token));
+    }),
+    { numRuns: 1_000 },
+  );
+});
