@@ -1,5 +1,6 @@
 // Receives jobs from QStash. Enqueue one with:
 //   email.enqueue(args, (body) => qstash.publishJSON({ url: "https://YOUR-APP/jobs", body }))
+// Each deferral here uses one of QStash's retries. For long backlogs, give pushHandler a `resend`.
 import { Receiver } from "@upstash/qstash";
 import { Redis } from "@upstash/redis";
 import { Hono } from "hono";

@@ -5,6 +5,11 @@ const CODES = { bold: 1, red: 31, green: 32, yellow: 33 };
 const WIDE = /[\p{Emoji_Presentation}\p{sc=Han}\p{sc=Hangul}\u3000-\u30ff\uff01-\uff60]|\ufe0f/u;
 const graphemes = new Intl.Segmenter();
 
+/** Unlike `console.log` on Deno, this notices a closed pipe, which is what ends `--watch | head`. */
+export function print(text: string): void {
+  process.stdout.write(`${text}\n`);
+}
+
 export function paint(style: keyof typeof CODES, text: string): string {
   const wanted = process.stdout.isTTY && !process.env.NO_COLOR && process.env.TERM !== "dumb";
   return wanted ? `\x1b[${CODES[style]}m${text}\x1b[0m` : text;

@@ -6,6 +6,7 @@ import type { Locker } from "../lock/locker.ts";
 import type { Invocation } from "./arguments.ts";
 import { parseDuration } from "./duration.ts";
 import { Failure } from "./failure.ts";
+import { inForeground, withDescendants } from "./processes.ts";
 
 const PASSED_ON: NodeJS.Signals[] = process.platform === "win32"
   ? ["SIGINT"]
@@ -40,15 +41,21 @@ export async function run(locker: Locker, { operand: key, flags, program }: Invo
 }
 
 function start([file, ...args]: string[], lease: Lease) {
-  // A group of its own lets us stop the command's children too, but would take its terminal away.
-  const detached = !process.stdin.isTTY && process.platform !== "win32";
   const env = { ...process.env, EDGE_LOCK_FENCE: String(lease.fence), EDGE_LOCK_SLOT: String(lease.slot) };
-  const child = spawn(file, args, { stdio: "inherit", detached, env });
+  // It stays in our process group, so it keeps the terminal, and dies with us when the group is killed.
+  const child = spawn(file, args, { stdio: "inherit", env });
+  // Remembered between signals, since a process whose parent has died can no longer be traced to the command.
+  let family = child.pid ? [child.pid] : [];
   const kill = (signal: NodeJS.Signals) => {
-    try {
-      if (child.pid) process.kill(detached ? -child.pid : child.pid, signal);
-    } catch { /* It has already gone. */ }
+    family = withDescendants(family);
+    for (const pid of family) {
+      try {
+        process.kill(pid, signal);
+      } catch { /* It has already gone. */ }
+    }
   };
+  // A terminal sends Ctrl-C to the whole group, and to many tools a second one means "quit without cleaning up".
+  const passOn = (signal: NodeJS.Signals) => /^SIG(INT|QUIT)$/.test(signal) && inForeground() || kill(signal);
 
   let killer: ReturnType<typeof setTimeout> | undefined;
   lease.signal.addEventListener("abort", () => {
@@ -61,10 +68,11 @@ function start([file, ...args]: string[], lease: Lease) {
       reject(new Failure(`cannot run ${file}: ${missing ? "not found" : code}`, missing ? 127 : 126));
     });
     child.once("exit", (code, signal) => {
+      if (lease.signal.aborted) kill("SIGKILL");
       clearTimeout(killer);
-      if (lease.signal.aborted && detached) kill("SIGKILL");
+      family = [];
       resolve(signal ? statusOf(signal) : code ?? 1);
     });
   });
-  return { status, passOn: kill };
+  return { status, passOn };
 }

@@ -7,7 +7,7 @@ import { sleep } from "../time.ts";
 import type { Flags } from "./arguments.ts";
 import { formatDuration, parseDuration } from "./duration.ts";
 import { toFailure } from "./failure.ts";
-import { json, table } from "./output.ts";
+import { json, print, table } from "./output.ts";
 
 /** Something to print, as data and as text. */
 export interface View<T> {
@@ -21,15 +21,15 @@ export async function display<T>(view: View<T>, flags: Flags): Promise<number> {
   const look = async () => (flags.json ? json : view.render)(await view.read());
   let text = await look();
   while (flags.watch) {
-    if (flags.json) console.log(text);
-    else console.log(process.stdout.isTTY ? `\x1b[H\x1b[2J${text}` : `${text}\n`);
+    if (flags.json) print(text);
+    else print(process.stdout.isTTY ? `\x1b[H\x1b[2J${text}` : `${text}\n`);
     await sleep(Math.min(interval, 2 ** 30));
     text = await look().catch((error) => {
       const { message } = toFailure(error);
       return flags.json ? json({ error: message }) : printable(message);
     });
   }
-  console.log(text);
+  print(text);
   return 0;
 }
 

@@ -3,6 +3,9 @@ import type { Lease } from "../lock/lease.ts";
 import { ignore, sleep, within } from "../time.ts";
 import { isUpgrade, replaceResponse } from "./responses.ts";
 
+/** A body that nobody starts to read in this time was dropped, as by an outer middleware, and counts as a hang-up. */
+const UNREAD = 10_000;
+
 /** Whether the lease should last until the response's body ends. Hono drops a HEAD reply's body unread. */
 export function shouldFollow(c: Context, hold?: "handler" | "body"): boolean {
   if (hold === "handler" || c.req.method === "HEAD" || isUpgrade(c)) return false;
@@ -10,7 +13,7 @@ export function shouldFollow(c: Context, hold?: "handler" | "body"): boolean {
   const type = headers.get("content-type") ?? "";
   const streamed = /^text\/event-stream/i.test(type) ||
     /^text\//i.test(type) && /chunked/i.test(headers.get("transfer-encoding") ?? "");
-  return (hold === "body" || streamed) && c.res.body !== null;
+  return (hold === "body" || streamed) && c.res.body?.locked === false;
 }
 
 /**
@@ -23,7 +26,11 @@ export function shouldFollow(c: Context, hold?: "handler" | "body"): boolean {
 export function followBody(c: Context, lease: Lease, drain: number, finish: (cutOff: boolean) => Promise<void>): void {
   const source = c.res.body!.getReader();
   let ending: Promise<void> | undefined;
-  const end = (cutOff = false) => ending ??= finish(cutOff);
+  let unread: ReturnType<typeof setTimeout>;
+  const end = (cutOff = false) => {
+    clearTimeout(unread);
+    return ending ??= finish(cutOff);
+  };
 
   const readToEnd = async () => {
     // A source that is always ready would keep timers from running, the watchdog's among them.
@@ -31,8 +38,21 @@ export function followBody(c: Context, lease: Lease, drain: number, finish: (cut
     return false;
   };
 
+  let abandoned = false;
+  const abandon = async (reason: unknown) => {
+    abandoned = true;
+    clearTimeout(unread);
+    end(await within(readToEnd().catch(() => false), drain, () => true));
+    source.cancel(reason).catch(ignore);
+  };
+
   const body = new ReadableStream<Uint8Array>({
     start(controller) {
+      unread = setTimeout(() => {
+        const error = new Error("the response's body was not read in time");
+        controller.error(error);
+        abandon(error);
+      }, UNREAD);
       const { signal } = lease;
       signal.addEventListener("abort", () => {
         controller.error(signal.reason);
@@ -42,25 +62,14 @@ export function followBody(c: Context, lease: Lease, drain: number, finish: (cut
       });
     },
     async pull(controller) {
-      try {
-        const { done, value } = await source.read();
-        if (!done) return controller.enqueue(value);
-      } catch (error) {
-        // After a hang-up, `enqueue` throws too; then `cancel` is in charge.
-        if (!hungUp) await end();
-        throw error;
-      }
+      clearTimeout(unread);
+      const chunk = await source.read().catch((error) => end().then(() => Promise.reject(error)));
+      if (abandoned) return;
+      if (!chunk.done) return controller.enqueue(chunk.value);
       await end();
       controller.close();
     },
-    cancel(reason) {
-      hungUp = true;
-      within(readToEnd().catch(() => false), drain, () => true).then((cutOff) => {
-        end(cutOff);
-        source.cancel(reason).catch(ignore);
-      });
-    },
-  });
-  let hungUp = false;
+    cancel: (reason) => void abandon(reason),
+  }, { highWaterMark: 0 });
   replaceResponse(c, new Response(body, c.res));
 }

@@ -16,15 +16,19 @@ export function noteHeld(c: Context, held: Held): void {
   byRequest.set(c, [...byRequest.get(c) ?? [], held]);
 }
 
+/** What this request still holds among `engine`'s keys. */
+export function heldIn(c: Context, engine: Engine): Held[] {
+  return byRequest.get(c)?.filter((held) => held.lease.remaining && held.engine.sharesKeysWith(engine)) ?? [];
+}
+
 /**
  * The leases under which this request already holds some of `keys`, by key.
  *
  * @throws {LockDeadlockError} If it holds one on weaker terms than it now asks for.
  */
-export function alreadyHeld(c: Context, engine: Engine, keys: string[], wanted: Settings): Map<string, HeldLease> {
+export function alreadyHeld(outer: Held[], keys: string[], wanted: Settings): Map<string, HeldLease> {
   const found = new Map<string, HeldLease>();
-  for (const { engine: outer, settings, lease } of byRequest.get(c) ?? []) {
-    if (!outer.sharesKeysWith(engine)) continue;
+  for (const { settings, lease } of outer) {
     for (const key of keys.filter((key) => lease.keys.includes(key))) {
       if (!covers(settings, wanted)) throw new LockDeadlockError(key);
       found.set(key, lease);

@@ -36,7 +36,9 @@ export async function runSection(c: Context, next: Next, lease: HeldLease, secti
   let following = false;
   try {
     await runWith(c, next, lease);
-    if (!lease.loss && shouldFollow(c, section.hold)) {
+    // Hono's `timeout()`, placed after this middleware, returns while the handler runs on.
+    if ((c.error as { status?: number } | undefined)?.status === 504) lease.forfeit("the handler timed out");
+    if (lease.remaining && shouldFollow(c, section.hold)) {
       followBody(c, lease, section.drain ?? DRAIN, (cutOff) => {
         if (cutOff) lease.forfeit("the client left, and the response did not end");
         return release();

@@ -6,7 +6,7 @@ import type { Lease } from "../lock/lease.ts";
 import { engineOf, type Keys } from "../lock/locker.ts";
 import { type LockOptions, toKeys } from "../lock/options.ts";
 import { ignore } from "../time.ts";
-import { alreadyHeld, noteHeld } from "./held.ts";
+import { alreadyHeld, heldIn, noteHeld } from "./held.ts";
 import { RULES, type SerializeOptions } from "./options.ts";
 import { addTiming, problem } from "./responses.ts";
 import { runSection, runWith } from "./section.ts";
@@ -78,11 +78,11 @@ export function serialize(options: SerializeOptions): MiddlewareHandler {
       waitUntil: terms.waitUntil ?? findWaitUntil(c) ?? engine.defaults.waitUntil,
     } as LockOptions);
 
-    const held = alreadyHeld(c, engine, keys, settings);
+    const outer = heldIn(c, engine);
+    const held = alreadyHeld(outer, keys, settings);
     const missing = (count ?? keys.length) - held.size;
     if (missing <= 0) return runWith(c, next, [...held.values()][0]);
-    // Whoever is queued for the rest may be waiting for the keys that this request holds.
-    if (held.size) settings.fair = false;
+    settings.nested = outer.length > 0;
 
     // The platform is given the whole section up front, so that a hang-up cannot cancel any part of it.
     let done = ignore;

@@ -1,5 +1,6 @@
-import type { Lease } from "../lock/lease.ts";
+import type { HeldLease } from "../lock/held_lease.ts";
 import type { JobState, PauseEnd } from "../store/jobs.ts";
+import { ignore, jitter } from "../time.ts";
 import type { JobEnvelope } from "./envelope.ts";
 import { canonical, copy } from "./identity.ts";
 import type { JobOptions } from "./options.ts";
@@ -12,7 +13,7 @@ export async function attempt<Args, Result>(
   options: JobOptions<Args, Result>,
   state: JobState,
   envelope: JobEnvelope<Args>,
-  lease: Lease,
+  lease: HeldLease,
 ): Promise<JobOutcome<Args, Result>> {
   // Noted beside the throw, so that the pause holds even if the job catches it.
   let pauseEnd: PauseEnd | undefined;
@@ -29,15 +30,22 @@ export async function attempt<Args, Result>(
     });
     outcome = { status: "done", value };
   } catch (error) {
+    // Not the job's failure; and another worker may have the envelope by now, whose record must stand.
+    if (!pauseEnd && lease.wasTakenAway) {
+      return { status: "deferred", reason: "busy", retryAfter: jitter(1_000, 0.5), envelope, error };
+    }
     outcome = pauseEnd ? { status: "failed", error } : afterFailure(options, envelope, error);
   }
 
   if (pauseEnd) {
-    const retryAfter = await state.pause(pauseEnd);
+    // A pause is no failure, so without a floor a job that is told "0" would loop.
+    const retryAfter = Math.max(await state.pause(pauseEnd), 1_000);
     await state.step("defer", envelope, { delay: retryAfter });
     return { status: "deferred", reason: "paused", retryAfter, envelope };
   }
-  if (outcome.status !== "deferred") await state.step("finish", envelope);
+  // A failure is reported even if the store is not heard from, or its redelivery could be a silent duplicate.
+  if (outcome.status === "failed") await state.step("finish", envelope).catch(ignore);
+  else if (outcome.status !== "deferred") await state.step("finish", envelope);
   else {
     const next = outcome.envelope;
     await state.step("defer", next, { delay: outcome.retryAfter, args: canonical(next.args, "args") });

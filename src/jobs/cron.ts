@@ -14,7 +14,9 @@ export interface Tick {
  * On Workers, pass the controller that `scheduled` is given. `Deno.cron` gives no time, so pass `{ every }`, the
  * schedule's period in milliseconds: the tick is then the period since the epoch in which the call falls.
  *
- * @throws {unknown} The job's error if it failed for good, so that the platform records a failed run.
+ * Nothing delivers a tick again, so one that is deferred is skipped, unless you send its envelope to a queue.
+ *
+ * @throws {unknown} The job's error, so that the platform records a failed run.
  */
 export async function runTick<Result>(
   job: Pick<Job<Tick, Result>, "run">,
@@ -24,7 +26,7 @@ export async function runTick<Result>(
   const scheduledTime = "every" in tick ? currentTick(tick.every) : tick.scheduledTime;
   number(0, Number.MAX_SAFE_INTEGER)("scheduledTime", scheduledTime);
   const outcome = await job.run({ scheduledTime }, { id: `tick-${scheduledTime}` });
-  if (outcome.status === "failed") throw outcome.error;
+  if (outcome.status === "failed" || "error" in outcome) throw outcome.error;
   return outcome;
 }
 

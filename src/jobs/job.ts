@@ -24,7 +24,7 @@ export interface Job<Args = unknown, Result = unknown> {
    * @throws {TypeError | RangeError} If the envelope is malformed, or another job's.
    */
   process(envelope: unknown): Promise<JobOutcome<Args, Result>>;
-  /** As `process`, without a queue. Calls with the same `id` are deliveries of one job, so it ends only once. */
+  /** As `process`, without a queue. Calls with the same arguments and `id` are deliveries of one job. */
   run(args: Args, options?: { id?: string }): Promise<JobOutcome<Args, Result>>;
   /** Defers every run of the job, or of its `pauseGroup`, until then. A longer pause that stands is kept. */
   pause(time: PauseTime): Promise<void>;

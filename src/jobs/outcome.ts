@@ -13,6 +13,6 @@ export type JobOutcome<Args = unknown, Result = unknown> =
     reason: "busy" | "order" | "rate" | "paused" | "retry";
     retryAfter: number;
     envelope: JobEnvelope<Args>;
-    /** For a `retry`, what this delivery's run threw. */
+    /** What this delivery's run threw, if it failed or lost its lease. */
     error?: unknown;
   };

@@ -57,7 +57,7 @@ export class Runner<Args, Result> {
     const further = this.#furtherKeys(envelope);
     // A job whose turn has not come must not take the lease from the one whose turn it is.
     if (this.options.ordered) {
-      const verdict = await this.state.step("look", envelope, { rate });
+      const verdict = await this.state.step("look", envelope);
       if (verdict.status !== "ok") return verdict;
     }
     const leases: HeldLease[] = [];
@@ -78,7 +78,7 @@ export class Runner<Args, Result> {
       if (!(error instanceof LockBusyError)) throw error;
       // A holder usually ends long before its lease would, so only a cooldown's end is worth waiting for.
       const busy = jitter(Math.min(error.retryAfter, Math.max(this.#settings.cooldown, 1_000)) + 20, 0.2);
-      return await this.state.step("look", envelope, { rate, busy });
+      return await this.state.step("look", envelope, { busy });
     } finally {
       for (const lease of leases) await (ran ? lease.finish() : lease.releaseWith(0).catch(ignore));
     }

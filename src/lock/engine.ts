@@ -53,10 +53,9 @@ export class Engine {
       const grant = await new Wait(this.store, toClaim(keys, count, settings), settings, reporter, onQueued).run();
       return new HeldLease(this.store, grant, settings, reporter);
     } catch (error) {
-      if (error instanceof LockBusyError) reporter.emit({ type: "busy", error });
-      else {reporter.emit(
-          error instanceof LockError ? { type: "error", during: "acquire", error } : { type: "cancelled" },
-        );}
+      if (!(error instanceof LockError)) reporter.emit({ type: "cancelled" });
+      else if (!(error instanceof LockBusyError)) reporter.emit({ type: "error", during: "acquire", error });
+      else if (!settings.probe) reporter.emit({ type: "busy", error });
       throw error;
     }
   }

@@ -76,6 +76,11 @@ export class HeldLease extends Lease {
     return this.#state.is === "lost" ? this.#state.error : undefined;
   }
 
+  /** It is lost, and not because its holder ran into `maxHold`. */
+  get wasTakenAway(): boolean {
+    return this.loss !== undefined && !this.#watchdog.final;
+  }
+
   throwIfLost(): void {
     const { loss } = this;
     if (loss) throw loss;

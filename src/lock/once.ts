@@ -1,5 +1,5 @@
 import { callable, checkOptions, number } from "../check.ts";
-import { LockLostError } from "../errors.ts";
+import { LockBusyError, LockLostError } from "../errors.ts";
 import { readValue, storeValue } from "../store/once.ts";
 import { DAY } from "../time.ts";
 import { type Engine, nullIfBusy } from "./engine.ts";
@@ -54,8 +54,16 @@ export async function once<T>(
   settings.signal?.throwIfAborted();
   const cached = await read();
   if (cached !== null) return parse(cached);
-  const first = await take({ wait: 0 }).catch(nullIfBusy);
+  const first = await take({ wait: 0, probe: true }).catch(nullIfBusy);
   // The others wait as readers, so that one release wakes them all. If there is still no value, they take turns.
   const json = first ? await under(first, true) : await under(await take({ mode: "shared", limit: Infinity }), false);
-  return parse((json ?? await under(await take({}), true))!);
+  if (json !== null) return parse(json);
+  try {
+    return parse((await under(await take({}), true))!);
+  } catch (error) {
+    // The value may have come long before this caller's turn would have.
+    const late = error instanceof LockBusyError ? await read() : null;
+    if (late === null) throw error;
+    return parse(late);
+  }
 }

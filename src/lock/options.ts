@@ -73,7 +73,12 @@ const DEFAULTS = {
 };
 
 /** Options with their defaults filled in. */
-export type Settings = LockOptions & Required<Pick<LockOptions, keyof typeof DEFAULTS | "limit">>;
+export type Settings = LockOptions & Required<Pick<LockOptions, keyof typeof DEFAULTS | "limit">> & {
+  /** See `Claim`. */
+  nested?: boolean;
+  /** A refusal is only a step of the caller's, and no event. */
+  probe?: boolean;
+};
 
 export const MAX_KEYS = 100;
 export const isKey: Check = text(1, 1024);
@@ -150,12 +155,12 @@ export function refuseOnQuorum(name: string, why: string): never {
 }
 
 export function toClaim(keys: string[], count: number, settings: Settings): Claim {
-  const { ttl, limit, permits, mode, owner, reentry, renew, maxHold, meta, fair, maxWaiters } = settings;
+  const { ttl, limit, permits, mode, owner, reentry, renew, maxHold, meta, fair, nested, maxWaiters } = settings;
   const ask: Claim["ask"] = { ttl: Math.ceil(ttl), limit: Math.min(limit, UNLIMITED), permits };
   if (mode === "shared") ask.shared = true;
   if (owner) Object.assign(ask, { owner, reentry: reentry ?? "join", fixed: !renew || undefined });
   // Scripts print 14 digits, so a limit of decades counts as none.
   if (maxHold < 1e12) ask.maxHold = Math.ceil(maxHold);
   if (meta !== undefined) ask.meta = toJson("meta", meta);
-  return { keys, count, ask, fair, maxWaiters };
+  return { keys, count, ask, fair, nested, maxWaiters };
 }

@@ -55,7 +55,7 @@ export class Wait {
   /** One turn. A grant that is provisional, or has run out on the way here, is asked for again. */
   async #ask(stay: boolean, ticket?: string, options?: RequestOptions): Promise<Answer> {
     for (let tries = 0; tries < MAX_SPOILT; tries++) {
-      const turn = { token: this.#token, stay, ticket };
+      const turn = { token: this.#token, stay, ticket, again: tries > 0 || undefined };
       const answer = await this.store.acquire(this.claim, turn, { ...options, signal: this.#signal });
       if (answer.status !== "granted" || !answer.provisional && timeLeft(answer.term) > 0) return answer;
     }

@@ -26,6 +26,11 @@ export class Watchdog {
     this.#schedule();
   }
 
+  /** The term ends at `maxHold`. */
+  get final(): boolean {
+    return this.term.final;
+  }
+
   /** Reads the clock, and declares the loss if the timer has not had the chance to. */
   remaining(): number {
     if (this.#stopped) return 0;

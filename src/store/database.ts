@@ -64,6 +64,7 @@ export class Database implements Store {
         ...step,
         count,
         unfair: !claim.fair || undefined,
+        nested: claim.nested || undefined,
         maxWaiters: claim.maxWaiters < Infinity ? claim.maxWaiters : undefined,
         sent: this.rest.serverTime,
       },

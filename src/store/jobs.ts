@@ -44,6 +44,8 @@ export type Verdict =
 
 export type PauseEnd = ["for" | "until", number];
 
+const requestMarker = () => `request:${crypto.randomUUID()}`;
+
 /** What the guards of one job keep in Redis. */
 export class JobState {
   #script: string;
@@ -63,7 +65,7 @@ export class JobState {
     const keys: Record<string, string> = { progress: `progress:${name}:${id}`, pause: `pause:${pause}` };
     if (unique) keys.unique = this.#marker(key);
     if (orderTimeout) Object.assign(keys, { order: `order:${name}:${key}`, expected: `expected:${name}:${key}` });
-    if (rate.length) keys.spent = `spent:${crypto.randomUUID()}`;
+    if (rate.length) keys.spent = requestMarker();
     rate.forEach((window, i) => keys[`rate${i + 1}`] = `rate:${name}:${window.per}:${window.key}`);
     const job = {
       ...{ id, attempt, remember, unique, uniqueFor, orderTimeout, ...details },
@@ -76,15 +78,15 @@ export class JobState {
 
   /** Gives the time left of the pause that now stands. */
   async pause(end: PauseEnd): Promise<number> {
-    return (await this.#run<{ left: number }>(SET_PAUSE, [`pause:${this.guards.pause}`], end)).left;
+    return (await this.#run<{ left: number }>(SET_PAUSE, [`pause:${this.guards.pause}`, requestMarker()], end)).left;
   }
 
   async unpause(): Promise<void> {
-    await this.#run(DELETE, [`pause:${this.guards.pause}`], []);
+    await this.#run(DELETE, [`pause:${this.guards.pause}`, requestMarker()], []);
   }
 
   async clearUnique(key: string): Promise<boolean> {
-    return (await this.#run<{ deleted: boolean }>(DELETE, [this.#marker(key)], [])).deleted;
+    return (await this.#run<{ deleted: boolean }>(DELETE, [this.#marker(key), requestMarker()], [])).deleted;
   }
 
   #marker(key: string): string {

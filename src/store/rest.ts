@@ -50,9 +50,9 @@ export class Rest {
     return this.#known.keyLocking;
   }
 
-  /** An estimate of the server's clock that errs early, or undefined before its first reply. */
-  get serverTime(): number | undefined {
-    return this.#known.offset === undefined ? undefined : Math.floor(performance.now() + this.#known.offset);
+  /** An estimate of the server's clock that errs early. Before its first reply, our own clock has to do. */
+  get serverTime(): number {
+    return this.#known.offset === undefined ? Date.now() : Math.floor(performance.now() + this.#known.offset);
   }
 
   /** Runs a script that ends with `reply(…)`, and gives that table. */

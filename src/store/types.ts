@@ -26,6 +26,8 @@ export interface Claim {
   count: number;
   ask: Ask;
   fair: boolean;
+  /** The caller holds other keys, so it passes a waiter on several keys, who may be waiting for those. */
+  nested?: boolean;
   maxWaiters: number;
 }
 
@@ -36,6 +38,8 @@ export interface Turn {
   stay: boolean;
   /** The place that an earlier turn was given. */
   ticket?: string;
+  /** The caller has seen this token's grant, and wants it whole. */
+  again?: true;
 }
 
 /** The store keeps a lease for at least `span` milliseconds after the local instant `from`. */
@@ -91,7 +95,7 @@ export type Wakeup = Grant | { status: "due"; due: number };
 
 export interface Renewal {
   ttl: number;
-  /** The store ignores a renewal that arrives after one with a higher number. Without one, it always applies. */
+  /** Orders the renewals of one lease, which may arrive in any order. A resume has none. */
   seq?: number;
   /** Set the time left even if that shortens it. */
   exact: boolean;

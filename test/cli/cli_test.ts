@@ -71,8 +71,8 @@ test("run passes a signal on, and one during the wait leaves the queue", async (
   assertEquals([await holder.code, await Array.fromAsync(world.locker.list())], [9, []]);
 });
 
-test("run stops a command whose lease is lost, even one that ignores SIGTERM", async (world) => {
-  await using child = shell(world, "--ttl 600ms", "trap '' TERM; echo ready; sleep 20; echo survived");
+test("run stops a command whose lease is lost, and its children, even if they ignore SIGTERM", async (world) => {
+  await using child = shell(world, "--ttl 600ms", "trap '' TERM; echo ready; (sleep 20; echo survived); true");
   await child.says(/ready/);
   await world.locker.forceRelease("k");
   assertEquals([await child.code, child.stdout], [70, "ready\n"]);

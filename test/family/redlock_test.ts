@@ -107,3 +107,15 @@ Deno.test("a quorum refuses the same database twice, and what it cannot make saf
   assertThrows(() => defineJob(locker, { name: "job", run() {} }), RangeError, "job");
   assertEquals(a.traffic.requests, 0);
 });
+
+Deno.test("a quorum's second round that outlasts the lease does not bring back an old fence", async () => {
+  await using quorum = await startQuorum(3);
+  let held = 0;
+  const secondRound = ({ commands }: { commands: string[][] }) =>
+    commands[0].some((arg) => arg.includes('"fence"')) && ++held > 0;
+  for (const proxy of quorum.proxies) proxy.inject("delay", { ms: 1_200, times: 1, when: secondRound });
+  const slow = quorum.locker.withLock("k", (lease) => lease.fence, { ttl: 200 });
+  await until(() => held === 3);
+  const between = await quorum.locker.withLock("k", (lease) => lease.fence);
+  assert(await slow > between);
+});

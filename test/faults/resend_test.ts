@@ -95,3 +95,30 @@ test("with every request sent twice, sections still take turns", async ({ locker
   await sleep(50);
   assertEquals(await Array.fromAsync(locker.list()), []);
 });
+
+test("a second late copy does not make a ghost's grant whole", async ({ locker, proxy }) => {
+  proxy.inject("late", { ms: 1_000, ...ONCE });
+  proxy.inject("twice", { ms: 20, ...ONCE });
+  for (let i = 0; i < 12; i++) await locker.withLock("k", () => {}, { ttl: 600_000 });
+  await until(async () => (await locker.inspect("k")).holders[0]);
+  await sleep(100);
+  assert((await locker.inspect("k")).holders[0].remaining <= 6_000);
+});
+
+test("an extension that the watchdog's renewal overtakes still applies", async ({ locker, proxy }) => {
+  await using lease = await locker.acquire("k", { ttl: 900 });
+  proxy.inject("delay", { ms: 800, ...ONCE });
+  await lease.extend(60_000);
+  assert(lease.remaining > 55_000);
+});
+
+test("a shortening left in flight by the earlier holder does not cut a resumed lease", async (world) => {
+  const lease = await world.lockerWith({}, { retry: false }).acquire("k", { renew: false });
+  for (const fault of ["bad-gateway", "late"] as const) {
+    world.proxy.inject(fault, { ms: 200, ...ONCE });
+    await assertRejects(() => lease.extend(1_000), LockStoreError);
+  }
+  await using resumed = await world.locker.resume(await lease.detach(), { ttl: 20_000 });
+  await sleep(350);
+  assert((await world.locker.inspect("k")).holders[0].remaining >= resumed.remaining);
+});

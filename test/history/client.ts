@@ -13,19 +13,6 @@ Date.now = () => Math.floor(epoch + performance.now());
 
 const library: typeof import("../../mod.ts") = await import(plan.library);
 const history: Entry[] = [];
-const KINDS = [
-  "mutex",
-  "mutex",
-  "semaphore",
-  "read/write",
-  "several",
-  "pool",
-  "reentrant",
-  "redlock",
-  "wrap",
-  "once",
-  "latch",
-];
 
 class Client {
   #random;
@@ -47,14 +34,14 @@ class Client {
 
   async run(): Promise<void> {
     while (wallClock() < plan.stopAt) {
-      await this.#act(this.#random.pick(KINDS)).catch((error) => {
+      await this.#act(this.#random.pick(plan.kinds)).catch((error) => {
         if (!(error instanceof library.LockError) && error?.name !== "TimeoutError") throw error;
       });
     }
     // With the faults off, every kind of lease must come to everyone.
     await sleep(plan.stopAt + 200 - wallClock());
     this.#faultsOver = true;
-    for (const kind of KINDS.slice(1, -1)) await this.#act(kind);
+    for (const kind of plan.kinds) if (kind !== "latch") await this.#act(kind);
     history.push({ type: "finished" });
   }
 
@@ -64,7 +51,7 @@ class Client {
     const options: LockOptions = this.#faultsOver ? { wait: 30_000, ttl: 5_000 } : {
       ttl: this.calm ? 2_000 : pick([300, 600, 2_000]),
       wait: pick([0, 100, 3_000, 3_000, 3_000]),
-      renew: chance(0.7),
+      renew: chance(0.5),
       signal: chance(0.05) ? AbortSignal.timeout(below(30)) : undefined,
     };
     const locker = this.#locker;
@@ -112,7 +99,7 @@ class Client {
   #section(kind: string, options: LockOptions): (lease: Lease) => Promise<void> {
     const terms = this.#terms(kind, options);
     const lapses = !this.#faultsOver && this.#random.chance(plan.lapses);
-    const length = lapses ? terms.ttl * 1.4 : this.#random.below(4);
+    const length = lapses ? terms.ttl * 2 : this.#random.below(4);
     return async (lease) => {
       const from = wallClock();
       let until: number | undefined;

@@ -18,32 +18,40 @@ Deno.test("under faults, no leases overlap, fences rise, queues keep their order
   assertEquals(Object.keys(sections).length, 9, `SEED=${seed}: kinds that ran`);
 });
 
-const BUGS: [name: string, file: string, sound: RegExp, broken: string, symptom: string][] = [
-  [
-    "no owner check on release",
-    "store/lua/held.ts",
-    /local mine = holder\(r, token\)/,
-    "local mine = r.state.holders[1]",
-    "overlap",
-  ],
-  ["no drift margin", "lock/term.ts", /span - span \/ 100 - Math.min\(span \/ 10, 50\)/, "span", "overlap"],
-  [
-    "a renewal that revives",
-    "store/lua/held.ts",
-    /r.mine = holder\(r, token\)/,
-    "$& or admit(r, { ttl = renewal.ttl, limit = 1, permits = 1 }, token, ARGV[2])",
-    "revived",
-  ],
-  [
-    "no respect for the queue",
-    "store/lua/acquire.ts",
-    /\(unfair or not w or w.token == token\)/,
-    "true",
-    "queue jumped",
-  ],
-];
+const LONG_HOLDS = { kinds: ["mutex"], keys: 20, clients: 60, lapses: 0.5 };
+const SHORT_HOLDS = { kinds: ["read/write"], keys: 2, clients: 24, lapses: 0 };
 
-for (const [name, file, sound, broken, symptom] of BUGS) {
+const BUGS = [{
+  name: "no owner check on release",
+  file: "store/lua/held.ts",
+  sound: /local mine = holder\(r, token\)/,
+  broken: "local mine = r.state.holders[1]",
+  symptom: "overlap",
+  load: LONG_HOLDS,
+}, {
+  name: "no drift margin",
+  file: "lock/term.ts",
+  sound: /span - span \/ 100 - Math.min\(span \/ 10, 50\)/,
+  broken: "span",
+  symptom: "overlap",
+  load: LONG_HOLDS,
+}, {
+  name: "a renewal that revives",
+  file: "store/lua/held.ts",
+  sound: /r.mine = holder\(r, token\)/,
+  broken: "$& or admit(r, { ttl = renewal.ttl, limit = 1, permits = 1 }, token, ARGV[2])",
+  symptom: "revived",
+  load: LONG_HOLDS,
+}, {
+  name: "no respect for the queue",
+  file: "store/lua/acquire.ts",
+  sound: /\(passes or not w or w.token == token\)/,
+  broken: "true",
+  symptom: "queue jumped",
+  load: SHORT_HOLDS,
+}];
+
+for (const { name, file, sound, broken, symptom, load } of BUGS) {
   Deno.test(`the checker catches a planted bug: ${name}`, async () => {
     const copy = await Deno.makeTempDir();
     try {
@@ -54,10 +62,8 @@ for (const [name, file, sound, broken, symptom] of BUGS) {
 
       // A bug shows only when the dice meet it, so this searches a few seeds.
       const round = {
+        ...load,
         processes: 1,
-        clients: 45,
-        keys: 3,
-        lapses: 0.15,
         ms: 4_000,
         library: pathToFileURL(`${copy}/mod.ts`).href,
       };

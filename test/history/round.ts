@@ -2,7 +2,7 @@ import { type Fault, startProxy } from "edge-lock/testing";
 import { runToEnd } from "../support/process.ts";
 import { sleep, times } from "../support/wait.ts";
 import { check } from "./checker.ts";
-import { type Entry, type Plan, seeded, type Span, wallClock } from "./types.ts";
+import { type Entry, KINDS, type Plan, seeded, type Span, wallClock } from "./types.ts";
 
 /** The share of requests that each fault strikes, and its time. */
 const FAULTS: [Fault, rate: number, ms?: number][] = [
@@ -26,6 +26,7 @@ export interface Round extends Pick<Plan, "seed" | "clients" | "keys" | "lapses"
   /** For how long the faults are on. */
   ms: number;
   library?: string;
+  kinds?: string[];
 }
 
 /** Runs processes of clients against faulty proxies, then switches the faults off, and checks what was believed. */
@@ -45,7 +46,7 @@ export async function runRound(round: Round): Promise<{ sections: Record<string,
   const address = ({ url, token }: Plan["calm"]) => ({ url, token });
   const connections = { calm: address(calm), faulty: address(faulty), quorum: quorum.map(address) };
   const running = Promise.all(times(processes, (i) => {
-    const plan: Plan = { ...rest, ...connections, library, stopAt, seed: round.seed * 10 + i };
+    const plan: Plan = { kinds: KINDS, ...rest, ...connections, library, stopAt, seed: round.seed * 10 + i };
     return runToEnd("test/history/client.ts", { args: [JSON.stringify(plan)] });
   }));
 

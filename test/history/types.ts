@@ -43,6 +43,7 @@ export interface Plan {
   library: string;
   seed: number;
   clients: number;
+  kinds: string[];
   /** How many keys there are of each kind. */
   keys: number;
   /** How often a holder outstays its lease. */
@@ -52,6 +53,19 @@ export interface Plan {
   faulty: Connection;
   quorum: Connection[];
 }
+
+export const KINDS = [
+  "mutex",
+  "semaphore",
+  "read/write",
+  "several",
+  "pool",
+  "reentrant",
+  "redlock",
+  "wrap",
+  "once",
+  "latch",
+];
 
 export const wallClock = (): number => Number(Temporal.Now.instant().epochNanoseconds / 1000n) / 1000;
 

@@ -1,6 +1,7 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
 import { type Context, Hono } from "hono";
 import { stream, streamSSE, streamText } from "hono/streaming";
+import { timeout } from "hono/timeout";
 import { type Lease, LockLostError, serialize } from "../../mod.ts";
 import { sleep, until } from "../support/wait.ts";
 import { test, type World } from "../support/world.ts";
@@ -137,4 +138,22 @@ test("a body fails when its lease is lost, and one that fails frees the key", as
   await assertRejects(async () => (await app.request("/broken")).text(), EvalError);
   assertEquals(world.seen("released"), 1);
   await assertRejects(async () => (await app.request("/stalled")).text(), LockLostError);
+});
+
+test("a streamed response that outer middleware drops does not keep the key", async (world) => {
+  const app = new Hono().onError((_, c) => c.text("dropped", 500)).use((_c, next) => next().then(() => JSON.parse("")))
+    .get("/", serialize({ locker: world.locker, key }), (c) => streamText(c, (body) => body.write("a").then(() => {})));
+  assertEquals((await app.request("/")).status, 500);
+  await until(() => world.seen("released"));
+});
+
+test("a handler that timeout() has answered for keeps the key, or if timeout() is inside, loses its lease", async (world) => {
+  const [finish, guard] = [Promise.withResolvers<void>(), serialize({ locker: world.locker, key })];
+  let lease!: Lease;
+  const slow = (c: Context) => (lease = c.var.lease, finish.promise.then(() => c.text("late")));
+  const app = new Hono().get("/inside", guard, timeout(50), slow).get("/outside", timeout(300), guard, slow);
+  assertEquals([(await app.request("/inside")).status, lease.signal.aborted], [504, true]);
+  assertEquals([(await app.request("/outside")).status, await isHeld(world)], [504, true]);
+  finish.resolve();
+  await until(async () => !await isHeld(world), 2_000);
 });

@@ -175,3 +175,27 @@ test("a client that leaves while queued leaves the queue, and only then is its s
   });
   assertEquals(runs, 1);
 });
+
+test("a lease that the request has released does not count as held", async ({ locker }) => {
+  const guard = serialize({ locker, key });
+  const app = new Hono().get("/", guard, (c, next) => c.var.lease.release().then(next), guard, async (c) => {
+    return c.json(await locker.tryAcquire(key));
+  });
+  assertEquals(await summary(app.request("/")), "200 null");
+});
+
+test("stacked locks pass a waiter on both keys, who is waiting for the first", async (world) => {
+  const { locker } = world;
+  let both: Promise<unknown> | undefined;
+  const app = new Hono().get(
+    "/",
+    serialize({ locker, key: "a" }),
+    async (_c, next) => {
+      both = (await world.enqueue("b", 1, () => locker.withLock(["a", "b"], () => true))).result;
+      await next();
+    },
+    serialize({ locker, key: "b", wait: 0 }),
+    ok,
+  );
+  assertEquals([await summary(app.request("/")), await both], ["200 ok", true]);
+});

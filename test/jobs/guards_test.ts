@@ -1,5 +1,5 @@
 import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
-import { defineJob, type JobOptions, LockStoreError } from "../../mod.ts";
+import { defineJob, type JobOptions, LockLostError, LockStoreError } from "../../mod.ts";
 import { aborted, sleep, times, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 import { deferral, enqueued, gate, verdict } from "./support.ts";
@@ -70,7 +70,7 @@ test("locks are ordinary keys, shared with other jobs, and losing one aborts the
       locker.forceRelease("table:t").then(() => aborted(lease.signal)).then(() => lease.throwIfLost()),
   });
   assertEquals(await locker.withLock("table:t", () => verdict(job.run("t"))), "busy");
-  assertEquals(await verdict(job.run("t")), "failed");
+  assert((await deferral(job.run("t"))).error instanceof LockLostError);
 });
 
 test("a cooldown follows a run, and not a deferral", async ({ locker }) => {

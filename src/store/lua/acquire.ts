@@ -2,6 +2,8 @@ import { ALIVE, RECORD, TOMBSTONES } from "./record.ts";
 
 /** A request that took longer than this to arrive may have been given up. */
 const STALE = 2_000;
+/** A lease this short is granted whole even so, which spares the default ttl a second request. */
+const HARMLESS = 10_000;
 /** A waiter learns its position only this far back. */
 const MAX_AHEAD = 24;
 
@@ -43,14 +45,15 @@ local function full(r)
 end
 local function suspect(r)
   local oldest = #r.state.gone == ${TOMBSTONES} and tonumber(string.match(r.state.gone[1], '@(%d+)')) or 0
-  return turn.sent and turn.sent <= math.max(oldest, now - ${STALE})
+  return turn.sent <= math.max(oldest, now - ${STALE})
 end
 local function grant(taken, fresh)
   local answer, indexes = nil, {}
   for _, r in ipairs(records) do leave(r, token) end
   for i, r in ipairs(taken) do
     if turn.fence then
-      r.mine.fence, r.state.fence = turn.fence, int(math.max(tonumber(turn.fence), tonumber(r.state.fence)))
+      r.mine.fence = int(math.max(tonumber(turn.fence), tonumber(r.mine.fence)))
+      r.state.fence = int(math.max(tonumber(turn.fence), tonumber(r.state.fence)))
     end
     if not answer or r.mine.expires < answer.expires then answer = granted(r.mine) end
     indexes[i], r.dirty = r.index, true
@@ -81,8 +84,9 @@ end
 /**
  * Takes the keys, claims a grant that was handed over, or queues. Repeating it is the waiter's heartbeat.
  *
- * KEYS: the records. ARGV: token; the ask; the turn `{ count, stay?, ticket?, unfair?, maxWaiters?, sent?, vote?,
- * fence? }`. A `vote` is one database's part in a quorum: a refusal leaves no tombstone, and `fence` is the agreed one.
+ * KEYS: the records. ARGV: token; the ask; the turn `{ count, sent, stay, ticket?, again?, unfair?, nested?,
+ * maxWaiters?, vote?, fence? }`. Only a caller that has had an answer (`ticket`, `again`, `fence`) makes a grant whole.
+ * A `vote` is one database's part in a quorum: a refusal leaves no tombstone, and `fence` is the agreed one.
  *
  * Reply: `granted`, with the `indexes` of the keys taken; `queued`; `busy`; or `deadlock`.
  */
@@ -96,9 +100,10 @@ end
 if #mine >= turn.count then
   for _, r in ipairs(mine) do
     local h = r.mine
-    if h.promised then h.cap = h.maxHold and now + h.maxHold end
-    if h.seq == 0 then h.expires = math.max(h.promised or h.expires, term(h, h.ttl)) end
-    h.promised, r.moved = nil, true
+    if h.seq == 0 and (not h.promised or turn.ticket or turn.again or turn.fence) then
+      if h.promised then h.cap = h.maxHold and now + h.maxHold end
+      h.expires, h.promised, r.moved = math.max(h.promised or h.expires, term(h, h.ttl)), nil, true
+    end
   end
   return grant(mine)
 end
@@ -121,7 +126,8 @@ local ready, blocked = {}, {}
 for _, r in ipairs(records) do
   if not unfair then settle(r, token) end
   local w = head(r)
-  local free = r.via or (unfair or not w or w.token == token) and fits(r, ask)
+  local passes = unfair or turn.nested and w and cjson.decode(w.ask).group
+  local free = r.via or (passes or not w or w.token == token) and fits(r, ask)
   if not free then table.insert(blocked, r) elseif #ready < turn.count then table.insert(ready, r) end
 end
 if #ready == turn.count then
@@ -130,7 +136,7 @@ if #ready == turn.count then
   fence = fence or advance(ready)
   for _, r in ipairs(ready) do
     r.mine = admit(r, ask, token, fence, r.via)
-    if suspect(r) and r.mine.expires > now + ${ALIVE} then
+    if suspect(r) and r.mine.expires > now + ${HARMLESS} then
       r.mine.expires, r.mine.promised = now + ${ALIVE}, now + ${ALIVE}
     end
   end

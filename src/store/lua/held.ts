@@ -5,6 +5,8 @@ import { LINGER, RECORD, RECORD_MARK } from "./record.ts";
 
 /**
  * Renews a lease on all of its keys or none. It never adds a holder, so nothing that has ended comes back.
+ * Only the newest renewal may shorten a lease, and none from before that one (`cut`) lengthens it again. A resume
+ * has no `seq`, and is given one past any that the earlier holder may still have in flight.
  *
  * KEYS: the records. ARGV: token; fence, or 0 for any; `{ ttl, seq?, exact }`.
  * Reply: `{ held: false }`, or `{ held: true, expires, final, seq, alone }`.
@@ -18,9 +20,11 @@ end
 local first
 for _, r in ipairs(records) do
   local h = r.mine
-  if not renewal.seq or renewal.seq > h.seq then
-    h.expires = math.max(term(h, renewal.ttl), renewal.exact and 0 or h.promised or h.expires)
-    h.seq, h.promised, r.dirty, r.moved = renewal.seq or h.seq + 1, nil, true, true
+  local seq = renewal.seq or math.max(h.seq + 1, now)
+  local exact = renewal.exact and seq > h.seq
+  if seq > (h.cut or 0) then
+    h.expires = math.max(term(h, renewal.ttl), exact and 0 or h.promised or h.expires)
+    h.seq, h.cut, h.promised, r.dirty, r.moved = math.max(h.seq, seq), exact and seq or h.cut, nil, true, true
   end
   if r.wasSolo == token then r.solo = token end
   if not first or h.expires < first.expires then first = h end

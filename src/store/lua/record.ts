@@ -46,7 +46,7 @@ local function term(h, ttl) return math.min(now + ttl, h.cap or math.huge) end
 
 /**
  * Admission. The smallest limit among the asker and the holders applies, so callers that disagree never exceed
- * anyone's. `reenter` gives a hold of the same owner that covers the ask, and whether the owner holds the key at all.
+ * anyone's. `reenter` gives the owner's latest hold that covers the ask, and whether the owner holds the key at all.
  */
 const ADMISSION = `
 local function fits(r, ask)
@@ -54,15 +54,15 @@ local function fits(r, ask)
 end
 local function reenter(r, ask)
   if not ask.owner or ask.reentry == 'wait' then return end
-  local holds
+  local via, holds
   for _, h in ipairs(r.state.holders) do
     if h.owner == ask.owner then
       holds = true
       local alike = h.shared == ask.shared and h.permits >= ask.permits and h.limit <= ask.limit
-      if ask.reentry ~= 'fail' and (alike or not h.shared and h.limit == 1) then return h, true end
+      if ask.reentry ~= 'fail' and (alike or not h.shared and h.limit == 1) then via = h end
     end
   end
-  return nil, holds
+  return via, holds
 end
 local function advance(records)
   local fence = clock
