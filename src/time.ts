@@ -23,11 +23,27 @@ export function jitter(ms: number, spread: number): number {
   return Math.ceil(ms * (1 + Math.random() * spread));
 }
 
+/** The timers that were set in this turn of the microtask queue, and so by one request, by their delay. */
+const recent = new Map<number, { timer: ReturnType<typeof setTimeout>; callbacks: Set<() => void> }>();
+
+/** `setTimeout`, giving the function that cancels it. A burst of locks shares one timer, which is much cheaper. */
+export function after(ms: number, callback: () => void): () => void {
+  let shared = recent.get(ms);
+  if (!shared?.callbacks.size) {
+    if (!recent.size) Promise.resolve().then(() => recent.clear());
+    const callbacks = new Set<() => void>();
+    recent.set(ms, shared = { callbacks, timer: setTimeout(() => callbacks.forEach((call) => call()), ms) });
+  }
+  const { timer, callbacks } = shared;
+  callbacks.add(callback);
+  return () => void (callbacks.delete(callback) && !callbacks.size && clearTimeout(timer));
+}
+
 /** Settles as `work` does, unless `ms` pass first or `signal` aborts. It leaves no timer or listener behind. */
 export function within<T>(work: Promise<T>, ms: number, onTimeout: () => T, signal?: AbortSignal): Promise<T> {
   return new Promise((resolve, reject) => {
     const finish = (settle: () => void) => {
-      clearTimeout(timer);
+      cancel();
       signal?.removeEventListener("abort", abort);
       try {
         settle();
@@ -36,7 +52,7 @@ export function within<T>(work: Promise<T>, ms: number, onTimeout: () => T, sign
       }
     };
     const abort = () => finish(() => reject(signal?.reason));
-    const timer = setTimeout(() => finish(() => resolve(onTimeout())), ms);
+    const cancel = after(ms, () => finish(() => resolve(onTimeout())));
     work.then((value) => finish(() => resolve(value)), (error) => finish(() => reject(error)));
     if (signal?.aborted) abort();
     else signal?.addEventListener("abort", abort);

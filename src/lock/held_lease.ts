@@ -109,7 +109,10 @@ export class HeldLease extends Lease {
     if (this.#state.is === "detached") return Promise.resolve(false);
     if (!this.#release) {
       this.#release = this.#sendRelease(Math.ceil(cooldown));
-      this.#reporter.keepAlive(this.#release.catch(() => this.#release = undefined).then(this.#ended));
+      this.#reporter.keepAlive(this.#release.then(this.#ended, () => {
+        this.#release = undefined;
+        this.#ended();
+      }));
     }
     return this.#release;
   }

@@ -1,5 +1,5 @@
 import { LockBusyError, LockDeadlockError, LockStoreError } from "../errors.ts";
-import type { Answer, Claim, Grant, Queued, RequestOptions, Store, Wakeup } from "../store/types.ts";
+import type { Answer, Claim, Grant, Queued, Store, Wakeup } from "../store/types.ts";
 import { ignore, jitter, since, sleep, within } from "../time.ts";
 import type { Reporter } from "./events.ts";
 import type { Settings } from "./options.ts";
@@ -53,10 +53,10 @@ export class Wait {
   }
 
   /** One turn. A grant that is provisional, or has run out on the way here, is asked for again. */
-  async #ask(stay: boolean, ticket?: string, options?: RequestOptions): Promise<Answer> {
+  async #ask(stay: boolean, ticket?: string, timeout?: number): Promise<Answer> {
     for (let tries = 0; tries < MAX_SPOILT; tries++) {
       const turn = { token: this.#token, stay, ticket, again: tries > 0 || undefined };
-      const answer = await this.store.acquire(this.claim, turn, { ...options, signal: this.#signal });
+      const answer = await this.store.acquire(this.claim, turn, { timeout, signal: this.#signal });
       if (answer.status !== "granted" || !answer.provisional && timeLeft(answer.term) > 0) return answer;
     }
     throw new LockStoreError("timeout", this.claim.keys[0], new Error("each grant ran out before it arrived"));
@@ -83,7 +83,7 @@ export class Wait {
         await sleeper.sleep(this.#signal);
         // The last turn takes the key if it can, and leaves the queue if not.
         const stay = !sleeper.timeIsUp;
-        const answer = await this.#ask(stay, latest.ticket, stay ? { timeout } : {}).catch((e) => sleeper.failed(e));
+        const answer = await this.#ask(stay, latest.ticket, stay ? timeout : undefined).catch((e) => sleeper.failed(e));
         if (!answer) continue;
         if (answer.status !== "queued") return answer;
         if (answer.lapsed) sleeper.close();

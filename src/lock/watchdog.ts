@@ -1,5 +1,5 @@
 import type { Renewal, Renewed, Term } from "../store/types.ts";
-import { stamp } from "../time.ts";
+import { after, ignore, stamp } from "../time.ts";
 import { timeLeft } from "./term.ts";
 
 /** What a watchdog works for. */
@@ -14,7 +14,7 @@ export interface Ward {
 
 /** Keeps one lease's clock: renews in time, and declares the loss when it could not. */
 export class Watchdog {
-  #timer?: ReturnType<typeof setTimeout>;
+  #cancelTimer = ignore;
   #stopped = false;
   /** Stops waiting for the watchdog's own renewals, so that their deadlines do not outlive the lease. */
   #requests?: AbortController;
@@ -62,7 +62,7 @@ export class Watchdog {
 
   stop(): void {
     this.#stopped = true;
-    clearTimeout(this.#timer);
+    this.#cancelTimer();
     this.#requests?.abort();
   }
 
@@ -77,9 +77,9 @@ export class Watchdog {
   }
 
   #arm(left: number, untilRenewal: number): void {
-    clearTimeout(this.#timer);
+    this.#cancelTimer();
     const renewing = this.ward.renews && !this.term.final;
-    this.#timer = setTimeout(() => this.#tick(), Math.ceil(renewing ? Math.min(untilRenewal, left) : left));
+    this.#cancelTimer = after(Math.ceil(renewing ? Math.min(untilRenewal, left) : left), () => this.#tick());
   }
 
   // The retry is set before the answer comes, so that a renewal that hangs is survived like one that fails.

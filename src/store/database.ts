@@ -2,7 +2,7 @@ import { type Stamp, stamp } from "../time.ts";
 import { unreadable } from "./failure.ts";
 import { ACQUIRE } from "./lua/acquire.ts";
 import { FORCE_RELEASE, RELEASE, RENEW } from "./lua/held.ts";
-import { CHANNEL, ID_LENGTH, type Kind, nameOf } from "./names.ts";
+import { CHANNEL, ID_LENGTH, type Kind, namespaceOf } from "./names.ts";
 import type { Rest } from "./rest.ts";
 import { READ, toSnapshot } from "./snapshot.ts";
 import type {
@@ -25,15 +25,15 @@ import { type Subscribe, subscribe } from "./wakeups.ts";
 
 interface TermReply {
   expires: number;
-  final: boolean;
+  final?: boolean;
 }
 
 interface GrantReply extends TermReply {
   status: "granted";
   fence: string;
   slot: number;
-  provisional: boolean;
-  /** One-based, as in Lua. A pushed grant has none, since it is always for one key. */
+  provisional?: boolean;
+  /** One-based, as in Lua. A grant of the only key may have none. */
   indexes?: number[];
   idle?: string;
 }
@@ -46,22 +46,30 @@ interface Anchor {
 
 /** Leases in one database, under one prefix. */
 export class Database implements Store {
-  constructor(readonly rest: Rest, readonly prefix: string) {}
+  #namespace: string;
+
+  constructor(readonly rest: Rest, readonly prefix: string) {
+    this.#namespace = namespaceOf(prefix);
+  }
 
   name(kind: Kind, key: string): string {
-    return nameOf(this.prefix, kind, key);
+    return `${this.#namespace}${kind}:${key}`;
   }
 
   /** `turn.vote` and `turn.fence` are for a quorum. */
   async acquire(claim: Claim, turn: Turn & { vote?: true; fence?: string }, options: RequestOptions): Promise<Answer> {
     const { keys, ask, count } = claim;
-    const { token, ...step } = turn;
+    const { token, stay, ticket, again, vote, fence } = turn;
     const sent = stamp();
     const reply = await this.#run<GrantReply | Omit<Queued, "sent"> | Busy | { status: "deadlock" }>(ACQUIRE, keys, [
       token,
       keys.length > 1 ? { ...ask, group: true } : ask,
       {
-        ...step,
+        stay,
+        ticket,
+        again,
+        vote,
+        fence,
         count,
         unfair: !claim.fair || undefined,
         nested: claim.nested || undefined,
@@ -124,16 +132,20 @@ export class Database implements Store {
   }
 
   #run<T>(script: string, keys: string[], args: unknown[], options?: RequestOptions) {
-    return this.rest.run<T>(script, keys.map((key) => this.name("lock", key)), args, { ...options, key: keys[0] });
+    return this.rest.run<T>(script, keys.map((key) => this.name("lock", key)), args, {
+      key: keys[0],
+      signal: options?.signal,
+      timeout: options?.timeout,
+    });
   }
 }
 
-function toTerm({ expires, final }: TermReply, { sent, now }: Anchor): Term {
+function toTerm({ expires, final = false }: TermReply, { sent, now }: Anchor): Term {
   return { from: sent, span: expires - now, final };
 }
 
 function toGrant(reply: GrantReply, keys: string[], token: string, anchor: Anchor): Grant {
-  const { status, slot, provisional, idle } = reply;
+  const { status, slot, provisional = false, idle } = reply;
   const taken = reply.indexes?.map((index) => keys[index - 1]) ?? keys;
   return {
     status,

@@ -2,11 +2,11 @@
 export type Kind = "lock" | "value" | "latch1" | "job1" | "stats1";
 
 /**
- * The Redis key `<prefix>#<kind>:<key>`. A `#` in the prefix is escaped, so that no two prefixes share a name,
+ * A Redis key is `<prefix>#<kind>:<key>`. A `#` in the prefix is escaped, so that no two prefixes share a name,
  * and so is a `"`, so that the SDK never takes a name for JSON.
  */
-export function nameOf(prefix: string, kind: Kind, key: string): string {
-  return `${prefix.replace(/[%#"]/g, encodeURIComponent)}#${kind}:${key}`;
+export function namespaceOf(prefix: string): string {
+  return `${prefix.replace(/[%#"]/g, encodeURIComponent)}#`;
 }
 
 /** This much of a token names its holder in channels and tombstones. The rest stays secret. */

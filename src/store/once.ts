@@ -1,4 +1,5 @@
 import type { Database } from "./database.ts";
+import { BASE } from "./lua/base.ts";
 import { RECORD } from "./lua/record.ts";
 import { unreadable } from "./failure.ts";
 
@@ -6,7 +7,7 @@ import { unreadable } from "./failure.ts";
 const VALUE_MARK = "edge-lock/1 ";
 
 /** Stores a value if the lease still stands. KEYS: the record, the value. ARGV: token, text, keep. Reply: `{ held }`. */
-const STORE = RECORD + `
+const STORE = BASE + RECORD + `
 local held = holder(open(KEYS[1], redis.call('GET', KEYS[1])), ARGV[1]) ~= nil
 if held then redis.call('SET', KEYS[2], ARGV[2], 'PX', ARGV[3]) end
 return reply({ held = held })

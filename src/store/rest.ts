@@ -1,6 +1,6 @@
 import { isObject } from "../check.ts";
 import { LockStoreError } from "../errors.ts";
-import { within } from "../time.ts";
+import { sleep, within } from "../time.ts";
 import { type Endpoint, endpointOf, type RedisClient } from "./client.ts";
 import { messageOf, toStoreError, unreadable } from "./failure.ts";
 import { hexDigest } from "../hash.ts";
@@ -9,6 +9,12 @@ import { REPLY_MARK } from "./lua/base.ts";
 const KEY_LOCKING = "#!lua flags=allow-key-locking\n";
 /** After this many bodies of one script, the rest of a burst can count on the server having it. */
 const MAX_BODIES = 32;
+
+/**
+ * The SDK sends all commands of one tick as one request. Cutting a larger burst into waves keeps each request well
+ * under the size limit, and lets the store work on one wave while we read the answers to another.
+ */
+const WAVE = 128;
 
 /** What is known of one database. It holds plain data only, so Workers may share it between requests. */
 interface Known {
@@ -36,6 +42,8 @@ export class Rest {
   /** Equal for two clients of one database. */
   readonly identity: unknown;
   #known: Known;
+  /** Scripts sent in this tick, which for the SDK lasts a few microtasks. */
+  #burst = 0;
 
   constructor(private redis: RedisClient, private timeout: number) {
     this.endpoint = endpointOf(redis);
@@ -58,7 +66,10 @@ export class Rest {
   /** Runs a script that ends with `reply(…)`, and gives that table. */
   async run<T>(script: string, keys: string[], args: unknown[], options: CallOptions): Promise<T & { now: number }> {
     const texts = args.map((arg) => typeof arg === "string" ? arg : JSON.stringify(arg));
-    const reply = readMarked(await this.call(() => this.#evaluate(script, keys, texts), options));
+    if (!this.#burst) Promise.resolve().then().then().then(() => this.#burst = 0);
+    const wave = Math.floor(this.#burst++ / WAVE);
+    const send = () => this.#evaluate(script, keys, texts);
+    const reply = readMarked(await this.call(wave ? () => sleep(wave).then(send) : send, options));
     if (!reply) throw unreadable(options.key);
     if (typeof reply.now === "number") this.#known.offset = reply.now - performance.now();
     return reply as T & { now: number };
@@ -79,8 +90,7 @@ export class Rest {
   // The first use sends the body, which makes it one request even on a server that has never seen the script.
   async #evaluate(script: string, keys: string[], args: string[]): Promise<unknown> {
     const { keyLocking, scripts } = this.#known;
-    const entry = scripts.get(script) ?? { bodies: 0 };
-    scripts.set(script, entry);
+    const entry = scripts.get(script) ?? scripts.set(script, { bodies: 0 }).get(script)!;
     const body = () => (keyLocking ? KEY_LOCKING : "") + script.replace(/^\s*--.*\n|^\s+/gm, "");
     try {
       if (entry.hash || entry.bodies++ >= MAX_BODIES) {
@@ -101,12 +111,11 @@ export class Rest {
   }
 }
 
-/** Reads text that one of our scripts made. Anything else, such as the SDK's faked replies, gives undefined. */
-export function readMarked(text: unknown): Record<string, unknown> | undefined {
-  if (typeof text !== "string" || !text.startsWith(REPLY_MARK)) return undefined;
+/** Reads a script's reply, whether or not the SDK has parsed it. Anything else gives undefined. */
+export function readMarked(reply: unknown): Record<string, unknown> | undefined {
   try {
-    const value = JSON.parse(text.slice(REPLY_MARK.length));
-    return isObject(value) ? value : undefined;
+    const value = typeof reply === "string" ? JSON.parse(reply) : reply;
+    return isObject(value) && value[REPLY_MARK] === 1 ? value : undefined;
   } catch {
     return undefined;
   }

@@ -1,4 +1,5 @@
-import { ALIVE, RECORD, TOMBSTONES } from "./record.ts";
+import { CLOCK, REPLY, REPLY_MARK } from "./base.ts";
+import { ALIVE, LINGER, newRecord, RECORD, TOMBSTONES } from "./record.ts";
 
 /** A request that took longer than this to arrive may have been given up. */
 const STALE = 2_000;
@@ -8,6 +9,28 @@ const HARMLESS = 10_000;
 const MAX_AHEAD = 24;
 
 /**
+ * One key that has no record: the same grant as the general path makes, written out as text. Defining that path's
+ * functions and encoding its tables takes Redis longer than all the commands do.
+ */
+const UNUSED_KEY = String.raw`
+local read = #KEYS == 1 and { redis.call('GET', KEYS[1]) }
+if read and not read[1] and not string.find(ARGV[3], '"fence"', 1, true) then
+  local ask = cjson.decode(ARGV[2])
+  local ttl = math.min(ask.ttl, ask.maxHold or ask.ttl)
+  if ttl <= ${HARMLESS} then
+    local fence = time[1] .. string.sub('00000' .. time[2], -6)
+    local since = string.sub(fence, 1, -4)
+    local grant = '"fence":"' .. fence .. '","slot":0,"expires":' .. int(now + ttl)
+    local holder = '{"token":"' .. ARGV[1] .. '",' .. grant .. ',"seq":0,"since":' .. since
+      .. (ask.maxHold and ',"cap":' .. int(now + ask.maxHold) or '') .. ',' .. string.sub(ARGV[2], 2)
+    redis.call('SET', KEYS[1], ${newRecord("ARGV[1]", "fence", "''", "holder")}, 'PX', int(ttl + ${LINGER}))
+    return '{"${REPLY_MARK}":1,"status":"granted","idle":"new","now":' .. since .. ',' .. grant
+      .. (ttl == ask.maxHold and ',"final":true}' or '}')
+  end
+end
+`;
+
+/**
  * `stand` puts the caller in a queue, in ticket order, or refreshes its heartbeat. `full` counts only the living.
  *
  * `suspect` is true of a request that may be the late copy of one that has ended, where the tombstones cannot tell.
@@ -15,7 +38,7 @@ const MAX_AHEAD = 24;
  */
 const STEPS = String.raw`
 local token, ask, turn = ARGV[1], cjson.decode(ARGV[2]), cjson.decode(ARGV[3])
-local records = openAll()
+local records = openAll(read)
 local function stand(r, ticket, returning)
   local line = '\n' .. token .. ' ' .. int(now + ${ALIVE}) .. ' ' .. ticket .. ' ' .. ARGV[2]
   local w = waiter(r, token)
@@ -90,7 +113,7 @@ end
  *
  * Reply: `granted`, with the `indexes` of the keys taken; `queued`; `busy`; or `deadlock`.
  */
-export const ACQUIRE = RECORD + STEPS + String.raw`
+export const ACQUIRE = CLOCK + UNUSED_KEY + REPLY + RECORD + STEPS + String.raw`
 local mine = {}
 for i, r in ipairs(records) do
   if buried(r, token) then return refuse(records) end

@@ -1,17 +1,23 @@
-/** Starts every reply and wake-up. It is not JSON, so the SDK hands the text over as it is, whatever its settings. */
-export const REPLY_MARK = "edge-lock:";
+/** Every reply and wake-up is a JSON object with this field, which tells it from a faked or foreign one. */
+export const REPLY_MARK = "edgeLock";
 
 /**
- * What every script starts with: the server's `clock` in microseconds and `now` in milliseconds, `int` for numbers
- * too long for Lua's 14 printed digits, and `reply`.
+ * The server's `clock` in microseconds and `now` in milliseconds, and `int` for numbers too long for the 14 digits
+ * that Lua prints.
  */
-export const BASE = `
+export const CLOCK = `
 local time = redis.call('TIME')
 local clock = time[1] * 1000000 + time[2]
 local now = math.floor(clock / 1000)
 local function int(n) return string.format('%.0f', n) end
+`;
+
+export const REPLY = `
 local function reply(fields)
-  fields.now = now
-  return '${REPLY_MARK}' .. cjson.encode(fields)
+  fields.${REPLY_MARK}, fields.now = 1, now
+  return cjson.encode(fields)
 end
 `;
+
+/** What every script starts with. */
+export const BASE = CLOCK + REPLY;

@@ -1,7 +1,8 @@
 // The scripts for a lease that has been granted.
 import { DAY } from "../../time.ts";
-import { REPLY_MARK } from "./base.ts";
-import { LINGER, RECORD, RECORD_MARK } from "./record.ts";
+import { ID_LENGTH } from "../names.ts";
+import { BASE, REPLY_MARK } from "./base.ts";
+import { LINGER, newRecord, RECORD, RECORD_MARK } from "./record.ts";
 
 /**
  * Renews a lease on all of its keys or none. It never adds a holder, so nothing that has ended comes back.
@@ -11,7 +12,7 @@ import { LINGER, RECORD, RECORD_MARK } from "./record.ts";
  * KEYS: the records. ARGV: token; fence, or 0 for any; `{ ttl, seq?, exact }`.
  * Reply: `{ held: false }`, or `{ held: true, expires, final, seq, alone }`.
  */
-export const RENEW = RECORD + `
+export const RENEW = BASE + RECORD + `
 local token, renewal, records = ARGV[1], cjson.decode(ARGV[3]), openAll()
 for _, r in ipairs(records) do
   r.mine = holder(r, token)
@@ -41,9 +42,11 @@ return reply({ held = true, expires = first.expires, final = first.expires == fi
 const SWAP = String.raw`
 local swapped
 if ARGV[4] ~= '' then
-  swapped = redis.call('SET', KEYS[1], ARGV[4], 'PX', '${LINGER}', 'GET')
+  local tombstone = '"' .. string.sub(ARGV[1], 1, ${ID_LENGTH}) .. '@' .. string.sub(ARGV[2], 1, -4) .. '"'
+  local idle = ARGV[4] == 'new' and ${newRecord("'-'", "ARGV[2]", "tombstone", "''")} or ARGV[4]
+  swapped = redis.call('SET', KEYS[1], idle, 'PX', '${LINGER}', 'GET')
   local solo = '${RECORD_MARK}' .. ARGV[1] .. '\n'
-  if swapped and string.sub(swapped, 1, #solo) == solo then return '${REPLY_MARK}{"held":true}' end
+  if swapped and string.sub(swapped, 1, #solo) == solo then return '{"${REPLY_MARK}":1,"held":true}' end
   if swapped then redis.call('SET', KEYS[1], swapped, 'PX', '${8 * DAY}') else redis.call('DEL', KEYS[1]) end
 end
 `;
@@ -53,11 +56,12 @@ end
  * ended by an earlier copy of this request, or expired, which its holder knows from its own clock. Lost data and a
  * forced release both make the record younger.
  *
- * KEYS: the records. ARGV: token; fence, or 0 for a wait; cooldown; the idle record, or "". Reply: `{ held }`.
+ * KEYS: the records. ARGV: token; fence, or 0 for a wait; cooldown; the idle record, "new" if the lease made the
+ * record, or "". Reply: `{ held }`.
  */
-export const RELEASE = SWAP + RECORD + `
+export const RELEASE = SWAP + BASE + RECORD + `
 local token, cooldown, held = ARGV[1], tonumber(ARGV[3]), true
-local records = swapped and { open(KEYS[1], swapped) } or openAll()
+local records = openAll(swapped and { swapped })
 for _, r in ipairs(records) do
   local mine = holder(r, token)
   held = held and (mine ~= nil or tonumber(r.state.born) <= tonumber(ARGV[2]))
@@ -78,7 +82,7 @@ return reply({ held = held })
  *
  * KEYS: the record. ARGV: a token for this request. Reply: `{ held }`.
  */
-export const FORCE_RELEASE = RECORD + `
+export const FORCE_RELEASE = BASE + RECORD + `
 local records = openAll()
 local r = records[1]
 if r.state.forced == ARGV[1] or buried(r, ARGV[1]) then return reply({ held = r.state.forced == ARGV[1] }) end

@@ -1,7 +1,6 @@
 // The Lua that all lease scripts share. One key's whole state is one Redis string, because each command
 // in a script is billed; docs/architecture.md gives the format.
 import { CHANNEL, ID_LENGTH } from "../names.ts";
-import { BASE } from "./base.ts";
 
 export const RECORD_MARK = "edge-lock/1 ";
 /** A waiter that has not been heard from for this long is dead. */
@@ -12,6 +11,12 @@ export const HEARTBEAT = 2_250;
 export const LINGER = 10_000;
 /** How many ended requests a record remembers. */
 export const TOMBSTONES = 8;
+
+/** A Lua expression for the text of a record that has had one grant. The arguments are Lua expressions too. */
+export function newRecord(solo: string, fence: string, gone: string, holders: string): string {
+  return String.raw`'${RECORD_MARK}' .. ${solo} .. '\n{"fence":"' .. ${fence} .. '","born":"' .. ${fence}
+    .. '","waiting":0,"gone":[' .. ${gone} .. '],"holders":[' .. ${holders} .. ']}'`;
+}
 
 /** Holders. `count` keeps a tally on the record, so that admitting many readers stays linear. */
 const HOLDERS = `
@@ -158,8 +163,8 @@ local function open(name, text)
   keep(r, function(h) return h.expires > now end)
   return r
 end
-local function openAll()
-  local records, texts = {}, #KEYS == 1 and { redis.call('GET', KEYS[1]) } or redis.call('MGET', unpack(KEYS))
+local function openAll(read)
+  local records, texts = {}, read or #KEYS == 1 and { redis.call('GET', KEYS[1]) } or redis.call('MGET', unpack(KEYS))
   for i, name in ipairs(KEYS) do records[i] = open(name, texts[i]) end
   return records
 end
@@ -219,4 +224,5 @@ local function commit(records, caller)
 end
 `;
 
-export const RECORD = BASE + HOLDERS + ADMISSION + QUEUE + STORAGE + HAND_OVER;
+/** It goes after `BASE`. */
+export const RECORD = HOLDERS + ADMISSION + QUEUE + STORAGE + HAND_OVER;
