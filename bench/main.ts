@@ -15,7 +15,7 @@ async function compare(rig: Rig, delay: number): Promise<Record<string, workload
   // Rates that lie close together are taken in turns, after one turn to warm up, and the median is kept.
   for (const workload of delay ? [workloads.freeKey] : [workloads.freeKey, workloads.fullSpeed]) {
     const turns: workloads.Figures[][] = [];
-    while (turns.length < 6) turns.push(await Array.fromAsync(names, (name) => workload(rig, connect(name))));
+    while (turns.length < 10) turns.push(await Array.fromAsync(names, (name) => workload(rig, connect(name))));
     names.forEach((name, i) => {
       for (const figure of Object.keys(turns[0][i])) {
         figures[name][figure] = workloads.quantile(turns.slice(1).map((turn) => turn[i][figure]), 0.5);

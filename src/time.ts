@@ -42,18 +42,13 @@ export function after(ms: number, callback: () => void): () => void {
 /** Settles as `work` does, unless `ms` pass first or `signal` aborts. It leaves no timer or listener behind. */
 export function within<T>(work: Promise<T>, ms: number, onTimeout: () => T, signal?: AbortSignal): Promise<T> {
   return new Promise((resolve, reject) => {
-    const finish = (settle: () => void) => {
+    const stop = () => {
       cancel();
       signal?.removeEventListener("abort", abort);
-      try {
-        settle();
-      } catch (error) {
-        reject(error);
-      }
     };
-    const abort = () => finish(() => reject(signal?.reason));
-    const cancel = after(ms, () => finish(() => resolve(onTimeout())));
-    work.then((value) => finish(() => resolve(value)), (error) => finish(() => reject(error)));
+    const abort = () => (stop(), reject(signal?.reason));
+    const cancel = after(ms, () => (stop(), resolve(Promise.resolve().then(onTimeout))));
+    work.then((value) => (stop(), resolve(value)), (error) => (stop(), reject(error)));
     if (signal?.aborted) abort();
     else signal?.addEventListener("abort", abort);
   });

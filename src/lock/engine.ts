@@ -17,6 +17,7 @@ export type ResumeOptions = Pick<LockOptions, "ttl" | "renew" | "cooldown" | "si
 /** What is behind a `Locker`. The middleware and the job guards call it directly. */
 export class Engine {
   readonly store: Store;
+  #plain?: Settings;
 
   constructor(private databases: Database[], readonly defaults: LockOptions, private listeners: LockListener[]) {
     this.store = databases.length > 1 ? new Quorum(databases) : databases[0];
@@ -34,7 +35,9 @@ export class Engine {
     return ours.prefix === theirs.prefix && ours.rest.identity === theirs.rest.identity;
   }
 
-  settings(options: LockOptions = {}): Settings {
+  /** The result may be shared, so copy it to change it. */
+  settings(options?: LockOptions): Settings {
+    if (options === undefined) return this.#plain ??= this.settings({});
     return toSettings(this.defaults, options, this.databases.length > 1);
   }
 

@@ -38,14 +38,16 @@ export type LockListener = (event: LockEvent) => unknown;
 /** One acquisition's way out to the listeners and the platform. Nothing that they do comes back as an error. */
 export class Reporter {
   #id?: string;
-  #started = performance.now();
+  #started: number;
   #granted?: number;
 
-  constructor(private listeners: LockListener[], private keys: string[], private options: LockOptions) {}
+  constructor(private listeners: LockListener[], private keys: string[], private options: LockOptions) {
+    this.#started = listeners.length && performance.now();
+  }
 
   granted(keys: string[]): void {
     this.keys = keys;
-    this.#granted = performance.now();
+    this.#granted = this.listeners.length && performance.now();
   }
 
   emit(detail: LockEventDetail): void {
@@ -64,22 +66,22 @@ export class Reporter {
     for (const listener of this.listeners) {
       try {
         const result = listener(event);
-        if (result instanceof Promise) this.keepAlive(result);
+        if (result instanceof Promise) this.keepAlive(result.catch(ignore));
       } catch { /* A listener must not harm the lock. */ }
     }
   }
 
+  /** `work` must not reject. */
   keepAlive(work: Promise<unknown>): void {
     keepAlive(this.options.waitUntil, work);
   }
 }
 
-/** Says whether the platform took the work on. It is never given a rejection, which would fail a queue batch. */
+/** Says whether the platform took the work on. `work` must not reject, which would fail a queue batch. */
 export function keepAlive(waitUntil: WaitUntil | undefined, work: Promise<unknown>): boolean {
-  const settled = work.then(ignore, ignore);
   try {
-    if (typeof waitUntil === "function") waitUntil(settled);
-    else waitUntil?.waitUntil(settled);
+    if (typeof waitUntil === "function") waitUntil(work);
+    else waitUntil?.waitUntil(work);
     return waitUntil !== undefined;
   } catch {
     return false;

@@ -41,9 +41,12 @@ export class Wait {
       if (answer.status === "queued") answer = await this.#queue(answer);
       else if (answer.status === "busy" && !this.store.wakeups) answer = await this.#backOff(answer);
     } catch (error) {
-      const left = this.store.release({ keys: this.claim.keys, token: this.#token, fence: 0 }, 0, {});
+      const left = this.store.release({ keys: this.claim.keys, token: this.#token, fence: 0 }, 0, {}).then(
+        ignore,
+        ignore,
+      );
       this.reporter.keepAlive(left);
-      await within(left.then(ignore, ignore), FAREWELL, ignore);
+      await within(left, FAREWELL, ignore);
       throw error;
     } finally {
       this.#stopListening();

@@ -67,7 +67,7 @@ export class Gateway {
   async #run({ route, commands }: Call, base64: boolean, strikes: Strikes): Promise<[status: number, body: unknown]> {
     const options = { base64, rejectKeyLocking: Boolean(strikes["reject-key-locking"]) };
     if (route === "multi-exec") return [200, await this.upstream.transact(commands, options)];
-    const replies = await Promise.all(commands.map((command) => this.upstream.run(command, options)));
+    const replies = await this.upstream.runAll(commands, options);
     return route === "pipeline" ? [200, replies] : ["error" in replies[0] ? 400 : 200, replies[0]];
   }
 

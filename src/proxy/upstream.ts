@@ -50,6 +50,15 @@ export class Upstream {
     }
   }
 
+  /** Writes the commands to Redis in one piece, which is much cheaper than a system call for each. */
+  runAll(commands: Command[], options: RunOptions): Promise<Reply[]> {
+    const { stream } = this.#commands;
+    stream.cork();
+    const replies = commands.map((command) => this.run(command, options));
+    stream.uncork();
+    return Promise.all(replies);
+  }
+
   async transact(commands: Command[], options: RunOptions): Promise<Reply[]> {
     const prepared = commands.map((command) => this.#prepare(command, options.rejectKeyLocking));
     // Sent in one turn of the event loop, so no other request's command falls inside the transaction.

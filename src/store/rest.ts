@@ -14,7 +14,7 @@ const MAX_BODIES = 32;
  * The SDK sends all commands of one tick as one request. Cutting a larger burst into waves keeps each request well
  * under the size limit, and lets the store work on one wave while we read the answers to another.
  */
-const WAVE = 128;
+const WAVE = 100;
 
 /** What is known of one database. It holds plain data only, so Workers may share it between requests. */
 interface Known {
@@ -91,17 +91,20 @@ export class Rest {
   async #evaluate(script: string, keys: string[], args: string[]): Promise<unknown> {
     const { keyLocking, scripts } = this.#known;
     const entry = scripts.get(script) ?? scripts.set(script, { bodies: 0 }).get(script)!;
-    const body = () => (keyLocking ? KEY_LOCKING : "") + script.replace(/^\s*--.*\n|^\s+/gm, "");
     try {
       if (entry.hash || entry.bodies++ >= MAX_BODIES) {
         try {
-          return await this.redis.evalsha(entry.hash ??= await hexDigest("SHA-1", body()), keys, args);
+          return await this.redis.evalsha(
+            entry.hash ??= await hexDigest("SHA-1", bodyOf(script, keyLocking)),
+            keys,
+            args,
+          );
         } catch (error) {
           if (!messageOf(error).includes("NOSCRIPT")) throw error;
         }
       }
-      const result = await this.redis.eval(body(), keys, args);
-      entry.hash ??= await hexDigest("SHA-1", body());
+      const result = await this.redis.eval(bodyOf(script, keyLocking), keys, args);
+      entry.hash ??= await hexDigest("SHA-1", bodyOf(script, keyLocking));
       return result;
     } catch (error) {
       if (!keyLocking || !/shebang|allow-key-locking|compiling script|near '#'/i.test(messageOf(error))) throw error;
@@ -109,6 +112,10 @@ export class Rest {
       return this.#evaluate(script, keys, args);
     }
   }
+}
+
+function bodyOf(script: string, keyLocking: boolean): string {
+  return (keyLocking ? KEY_LOCKING : "") + script.replace(/^\s*--.*\n|^\s+/gm, "");
 }
 
 /** Reads a script's reply, whether or not the SDK has parsed it. Anything else gives undefined. */

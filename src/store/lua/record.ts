@@ -103,7 +103,10 @@ local function granted(h)
 end
 `;
 
-/** The queue stays text, one waiter a line, and only the lines that matter are parsed. `head` drops the dead. */
+/**
+ * The queue stays text, one waiter a line, and only the lines that matter are parsed. What a long one costs is its
+ * copies, so `splice` makes just one at either end. `head` drops the dead.
+ */
 const QUEUE = String.raw`
 local function waiterAt(r, from)
   local _, to, token, alive, ticket = string.find(r.queue, '^\n(%S+) (%d+) (%d+) ', from)
@@ -117,7 +120,9 @@ local function waiter(r, token)
   return from and waiterAt(r, from)
 end
 local function splice(r, from, stop, text, change)
-  r.queue = string.sub(r.queue, 1, from - 1) .. text .. string.sub(r.queue, stop)
+  if from > #r.queue then r.queue = r.queue .. text
+  elseif from == 1 and text == '' then r.queue = string.sub(r.queue, stop)
+  else r.queue = string.sub(r.queue, 1, from - 1) .. text .. string.sub(r.queue, stop) end
   r.state.waiting, r.dirty = r.state.waiting + change, true
 end
 local function head(r)
