@@ -16,7 +16,7 @@ export {
 export { type Keys, Locker, type LockerOptions, type WrapOptions, type Wrapped } from "./src/lock/locker.ts";
 export { Lease } from "./src/lock/lease.ts";
 export type { ResumeOptions } from "./src/lock/engine.ts";
-export type { LockEvent, LockEventBase, LockEventDetail, LockListener } from "./src/lock/events.ts";
+export type { LockEvent, LockListener } from "./src/lock/events.ts";
 export type { LeaseHandle } from "./src/lock/handle.ts";
 export type { HolderInfo, ListOptions, LockInfo, WaiterInfo } from "./src/lock/inspection.ts";
 export type { Latch, LatchOptions } from "./src/lock/latch.ts";

@@ -32,7 +32,9 @@ export function after(ms: number, callback: () => void): () => void {
   if (!shared?.callbacks.size) {
     if (!recent.size) Promise.resolve().then(() => recent.clear());
     const callbacks = new Set<() => void>();
-    recent.set(ms, shared = { callbacks, timer: setTimeout(() => callbacks.forEach((call) => call()), ms) });
+    // A longer delay overflows, and fires at once.
+    const timer = setTimeout(() => callbacks.forEach((call) => call()), Math.min(ms, 2 ** 31 - 1));
+    recent.set(ms, shared = { callbacks, timer });
   }
   const { timer, callbacks } = shared;
   callbacks.add(callback);

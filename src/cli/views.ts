@@ -23,7 +23,7 @@ export async function display<T>(view: View<T>, flags: Flags): Promise<number> {
   while (flags.watch) {
     if (flags.json) print(text);
     else print(process.stdout.isTTY ? `\x1b[H\x1b[2J${text}` : `${text}\n`);
-    await sleep(Math.min(interval, 2 ** 30));
+    await sleep(interval);
     text = await look().catch((error) => {
       const { message } = toFailure(error);
       return flags.json ? json({ error: message }) : printable(message);

@@ -2,35 +2,37 @@ import type { LockBusyError, LockLostError } from "../errors.ts";
 import { ignore } from "../time.ts";
 import type { LockOptions, WaitUntil } from "./options.ts";
 
-/** What every event carries. None carries a token. */
-export interface LockEventBase {
-  /** The same for all events of one acquisition. */
-  id: string;
-  /** The first of `keys`. */
-  key: string;
-  /** The keys asked for, or once there is a lease, the keys held. */
-  keys: readonly string[];
-  /** The call's `tags`. */
-  tags: Readonly<Record<string, string>>;
-  /** Milliseconds from the call to the grant, or so far. */
-  waited: number;
-  /** Milliseconds since the grant, or 0 before it. */
-  held: number;
-}
-
 /**
- * What happened. A wait ends with one of `acquired`, `busy`, `cancelled`, or `error` during `"acquire"`.
+ * One step in the life of a lock. It never carries a token.
+ *
+ * A wait ends with one of `acquired`, `busy`, `cancelled`, or `error` during `"acquire"`.
  * A lease ends with `released`, `lost`, or `error` during `"release"`, unless it is detached.
  */
-export type LockEventDetail =
-  | { type: "queued" | "cancelled" }
-  | { type: "acquired" | "renewed" | "released"; fence: number }
-  | { type: "busy"; error: LockBusyError }
-  | { type: "lost"; fence: number; error: LockLostError }
-  | { type: "error"; during: "acquire" | "renew" | "release" | "background"; error: unknown };
+export type LockEvent =
+  & {
+    /** The same for all events of one acquisition. */
+    id: string;
+    /** The first of `keys`. */
+    key: string;
+    /** The keys asked for, or once there is a lease, the keys held. */
+    keys: readonly string[];
+    /** The call's `tags`. */
+    tags: Readonly<Record<string, string>>;
+    /** Milliseconds from the call to the grant, or so far. */
+    waited: number;
+    /** Milliseconds since the grant, or 0 before it. */
+    held: number;
+  }
+  & (
+    | { type: "queued" | "cancelled" }
+    | { type: "acquired" | "renewed" | "released"; fence: number }
+    | { type: "busy"; error: LockBusyError }
+    | { type: "lost"; fence: number; error: LockLostError }
+    | { type: "error"; during: "acquire" | "renew" | "release" | "background"; error: unknown }
+  );
 
-/** One step in the life of a lock. */
-export type LockEvent = LockEventBase & LockEventDetail;
+/** The part of an event that depends on its type. */
+type Detail<E = LockEvent> = E extends LockEvent ? Omit<E, Exclude<keyof LockEvent, "type">> : never;
 
 /** Hears events. Its errors are dropped. A promise that it returns is given to `waitUntil`, and never awaited. */
 export type LockListener = (event: LockEvent) => unknown;
@@ -50,7 +52,7 @@ export class Reporter {
     this.#granted = this.listeners.length && performance.now();
   }
 
-  emit(detail: LockEventDetail): void {
+  emit(detail: Detail): void {
     if (!this.listeners.length) return;
     const now = performance.now();
     const granted = this.#granted ?? now;

@@ -30,7 +30,8 @@ const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60
  * const locker = new Locker({ redis: Redis.fromEnv(), onEvent: otelListener() });
  * ```
  */
-export function otelListener({ tracer = trace.getTracer("edge-lock"), meter }: OtelOptions = {}): LockListener {
+export function otelListener(options: OtelOptions = {}): LockListener {
+  const { tracer = trace.getTracer("edge-lock"), meter } = options;
   const histogram = (part: string) =>
     (meter ?? metrics.getMeter("edge-lock"))
       .createHistogram(`lock.${part}.duration`, { unit: "s", advice: { explicitBucketBoundaries: SECONDS } });

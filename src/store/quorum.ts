@@ -137,7 +137,7 @@ export class Quorum implements Store {
         if (split && (complete || impatient)) break;
         if (complete || failures.length > spare) throw this.#noMajority(key, failures);
         const next = new Promise<boolean>((resolve) => onAnswer = () => resolve(false));
-        impatient = await within(next, split ? 50 + since(started) : 2 ** 30, () => true, signal);
+        impatient = await within(next, split ? 50 + since(started) : Infinity, () => true, signal);
       }
       return { carried: ayes.length >= this.#majority, ayes: [...ayes], noes: [...noes] };
     } finally {

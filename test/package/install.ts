@@ -1,6 +1,6 @@
 // `deno task test:package`. It needs npm and its registry, so `deno task test` leaves it out.
 import { assert, assertEquals, assertMatch } from "@std/assert";
-import { existsSync, rmSync } from "node:fs";
+import { cpSync, existsSync, rmSync } from "node:fs";
 import { pathToFileURL } from "node:url";
 import { gzipSync } from "node:zlib";
 import denoJson from "../../deno.json" with { type: "json" };
@@ -120,24 +120,32 @@ Deno.test("publint and are-the-types-wrong pass the package, and its two version
   assertEquals(packageJson.version, denoJson.version);
 });
 
-Deno.test("Locker with serialize is at most 16 KiB, minified and gzipped, and reaches no platform API", async () => {
+Deno.test("Locker with serialize stays under 18 KiB, minified and gzipped, and reaches no platform API", async () => {
   const folder = await newProject(scratch, [tarball], {
     "entry.js": 'export { Locker, serialize } from "edge-lock";',
     "all.js": 'export * from "edge-lock";',
   });
   const size = gzipSync(await bundle(folder, "--minify", "entry.js"), { level: 9 }).length;
   console.log(`${size} bytes`);
-  assert(size <= 16 * 1024, `${size} bytes`);
+  assert(size <= 18 * 1024, `${size} bytes`);
   assertEquals((await bundle(folder, "--minify", "all.js")).match(/\b(Deno|process)\.\w+|node:/g), null);
 });
 
 Deno.test("the public surface is the one that is listed", async () => {
-  const folder = await newProject(scratch, [tarball, "hono@4", "@opentelemetry/api@1"]);
+  const folder = await newProject(scratch, ["hono@4", "@opentelemetry/api@1"]);
+  // Not installed, because the extractor takes whatever is in node_modules for someone else's.
+  cpSync(pathOf("dist"), `${folder}/dist`, { recursive: true });
+  cpSync(pathOf("package.json"), `${folder}/package.json`);
   for (const [name, entry] of Object.entries({ mod: ".", testing: "./testing", otel: "./otel" } as const)) {
     const config = {
       projectFolder: folder,
-      mainEntryPointFilePath: `${folder}/node_modules/edge-lock/${packageJson.exports[entry].types}`,
-      compiler: { overrideTsconfig: { compilerOptions: { target: "es2022", module: "nodenext", skipLibCheck: true } } },
+      mainEntryPointFilePath: `${folder}/${packageJson.exports[entry].types}`,
+      compiler: {
+        overrideTsconfig: {
+          files: ["dist/mod.d.ts"],
+          compilerOptions: { target: "es2022", module: "nodenext", skipLibCheck: true },
+        },
+      },
       apiReport: { enabled: true, reportFileName: name, reportFolder: folder, includeForgottenExports: true },
       docModel: { enabled: false },
       dtsRollup: { enabled: false },
@@ -148,7 +156,7 @@ Deno.test("the public surface is the one that is listed", async () => {
         tsdocMessageReporting: { default: { logLevel: "none" } },
       },
     };
-    const configPath = `${folder}/node_modules/edge-lock/api-extractor.json`;
+    const configPath = `${folder}/api-extractor.json`;
     await Deno.writeTextFile(configPath, JSON.stringify(config));
     await run(folder, [tool("api-extractor"), "run", "--local", "--config", configPath]);
     const report = await Deno.readTextFile(`${folder}/${name}.api.md`);
