@@ -9,13 +9,19 @@ export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-export function number(min: number, max = Infinity): Check {
+export function number(min: number, max = Infinity, unit = ""): Check {
   return (name, value) => {
     expect(typeof value === "number", name, "a number");
     if (!(value >= min && value <= max)) {
-      throw new RangeError(`${name} must be ${max < Infinity ? `from ${min} to ${max}` : `at least ${min}`}: ${value}`);
+      throw new RangeError(
+        `${name} must be ${max < Infinity ? `from ${min} to ${max}` : `at least ${min}`}${unit}: ${value}`,
+      );
     }
   };
+}
+
+export function duration(min: number, max?: number): Check {
+  return number(min, max, " ms");
 }
 
 /** A whole number, or `Infinity` where `max` allows it. */

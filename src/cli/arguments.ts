@@ -13,7 +13,7 @@ export const HELP = `edge-lock: see and mend locks in an Upstash Redis database
 
 Options
   --prefix NAME       the Locker's prefix option (default edge-lock)
-  --env-file FILE     read the two variables from this file first
+  --dotenv FILE       read the two variables from this file first
   --interval TIME     how often --watch looks again (default 2s)
   -h, --help
 
@@ -39,7 +39,7 @@ const OPTIONS = {
   "watch": flag,
   "shared": flag,
   "prefix": text,
-  "env-file": text,
+  "dotenv": text,
   "interval": text,
   "wait": text,
   "ttl": text,
@@ -91,7 +91,7 @@ export function parseInvocation(args: string[]): Invocation | undefined {
   const operands = positionals.slice(1, positionals.length - program.length);
   if (operand === "required" && !operands.length) throw new Failure(`${command} needs a KEY`);
   if (operands.length > (operand === "none" ? 0 : 1)) throw new Failure(`unexpected argument: ${operands.at(-1)}`);
-  const stray = Object.keys(flags).find((name) => ![...allowed, "prefix", "env-file"].includes(name));
+  const stray = Object.keys(flags).find((name) => ![...allowed, "prefix", "dotenv"].includes(name));
   if (stray) throw new Failure(`--${stray} does not go with ${command}`);
   return { command, operand: operands[0] ?? "", flags, program };
 }

@@ -26,6 +26,9 @@ export function toFailure(error: unknown): Failure {
   if (error instanceof LockStoreError) {
     return new Failure(`${CAUSES[error.code]} (${(error.cause as Error).message})`, EXIT.store);
   }
+  if ((error as { code?: string }).code === "ERR_PARSE_ARGS_UNKNOWN_OPTION") {
+    return new Failure(`${(error as Error).message.split(". ")[0]}; try --help`);
+  }
   const usage = error instanceof TypeError || error instanceof RangeError;
   return new Failure(error instanceof Error ? error.message : String(error), usage ? EXIT.usage : 1);
 }

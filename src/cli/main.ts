@@ -24,7 +24,7 @@ async function main(args: string[]): Promise<number> {
     return 0;
   }
   const { command, operand, flags } = invocation;
-  const redis = new Redis({ ...readCredentials(flags["env-file"]), retry: { retries: 2 } });
+  const redis = new Redis({ ...readCredentials(flags.dotenv), retry: { retries: 2 } });
   const locker = new Locker({ redis, prefix: flags.prefix });
   return await {
     list: () => display(listView(locker, operand), flags),

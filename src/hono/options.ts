@@ -1,5 +1,5 @@
 import type { Context, Env } from "hono";
-import { boolean, callable, type Check, number, oneOf } from "../check.ts";
+import { boolean, callable, type Check, duration, oneOf } from "../check.ts";
 import type { LockBusyError, LockLostError, LockStoreError } from "../errors.ts";
 import { engineOf, type Keys, type Locker } from "../lock/locker.ts";
 import { POOL_RULES, type PoolOptions, toKeys } from "../lock/options.ts";
@@ -43,7 +43,7 @@ export const RULES: Record<keyof SerializeOptions, Check> = {
   meta: orFunction(POOL_RULES.meta),
   tags: orFunction(POOL_RULES.tags),
   hold: oneOf("handler", "body"),
-  drain: number(0, 7 * DAY),
+  drain: duration(0, 7 * DAY),
   serverTiming: boolean,
   onBusy: callable,
   onStoreError: callable,

@@ -1,4 +1,4 @@
-import { callable, type Check, checkOptions, expect, isObject, number, whole } from "../check.ts";
+import { callable, type Check, checkOptions, duration, expect, isObject, whole } from "../check.ts";
 import { DAY } from "../time.ts";
 
 /** When a failed job runs again. Give `delays`, or `retries` for exponential back-off. */
@@ -17,7 +17,7 @@ export interface RetryOptions<Args> {
   args?: (args: Args, error: unknown, attempt: number) => Args;
 }
 
-export const isDelay: Check = number(0, 365 * DAY);
+export const isDelay: Check = duration(0, 365 * DAY);
 
 export const isRetry: Check = (name, value) => {
   expect(isObject(value), name, "an object");
@@ -27,7 +27,7 @@ export const isRetry: Check = (name, value) => {
       for (const delay of delays) isDelay(name, delay);
     },
     retries: whole(0),
-    backoff: number(1, 365 * DAY),
+    backoff: duration(1, 365 * DAY),
     maxDelay: isDelay,
     on: callable,
     args: callable,

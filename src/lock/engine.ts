@@ -7,12 +7,14 @@ import { type LockListener, Reporter } from "./events.ts";
 import { readHandle } from "./handle.ts";
 import { HeldLease } from "./held_lease.ts";
 import type { Lease } from "./lease.ts";
-import { LOCK_RULES, type LockOptions, refuseOnQuorum, type Settings, toClaim, toSettings } from "./options.ts";
+import { type LockOptions, refuseOnQuorum, rulesFor, type Settings, toClaim, toSettings } from "./options.ts";
 import { timeLeft } from "./term.ts";
 import { type OnQueued, Wait } from "./waiting.ts";
 
 /** What may change when a lease is resumed. The rest of its terms stay with it in the store. */
 export type ResumeOptions = Pick<LockOptions, "ttl" | "renew" | "cooldown" | "signal" | "waitUntil" | "tags">;
+
+const RESUME_RULES = rulesFor("ttl", "renew", "cooldown", "signal", "waitUntil", "tags");
 
 /** What is behind a `Locker`. The middleware and the job guards call it directly. */
 export class Engine {
@@ -65,7 +67,7 @@ export class Engine {
 
   async resume(value: unknown, options: ResumeOptions): Promise<HeldLease> {
     const { ttl, renew, cooldown, ...hold } = readHandle(value);
-    const settings = this.settings({ ttl, renew, cooldown, ...checkOptions(options, LOCK_RULES) });
+    const settings = this.settings({ ttl, renew, cooldown, ...checkOptions(options, RESUME_RULES) });
     const { signal } = settings;
     signal?.throwIfAborted();
     // A handle does not know how many renewals came after it was made, so this one is outside their sequence.

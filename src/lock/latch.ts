@@ -1,9 +1,9 @@
-import { checkOptions, number, whole } from "../check.ts";
+import { checkOptions, duration, whole } from "../check.ts";
 import { LockBusyError } from "../errors.ts";
 import { LatchState } from "../store/latch.ts";
 import { DAY } from "../time.ts";
 import type { Engine } from "./engine.ts";
-import { isKey, LOCK_RULES, type LockOptions } from "./options.ts";
+import { isKey, type LockOptions, rulesFor } from "./options.ts";
 import { Sleeper } from "./sleeper.ts";
 
 /** Options for {@linkcode Locker.latch}. */
@@ -33,7 +33,7 @@ export interface Latch {
 
 export function latch(engine: Engine, key: string, options: LatchOptions): Latch {
   isKey("key", key);
-  const rules = { count: whole(1, Number.MAX_SAFE_INTEGER), ttl: number(100, 365 * DAY) };
+  const rules = { count: whole(1, Number.MAX_SAFE_INTEGER), ttl: duration(100, 365 * DAY) };
   const { count, ttl = DAY / 24 } = checkOptions(options, rules, ["count"]);
   const state = new LatchState(engine.database("latch"), key, count);
   return {
@@ -44,7 +44,7 @@ export function latch(engine: Engine, key: string, options: LatchOptions): Latch
     },
 
     async wait(options = {}) {
-      const { wait, signal } = engine.privateSettings(checkOptions(options, LOCK_RULES));
+      const { wait, signal } = engine.privateSettings(checkOptions(options, rulesFor("wait", "signal")));
       signal?.throwIfAborted();
       const sleeper = new Sleeper(wait, await state.wakeups());
       try {

@@ -1,11 +1,11 @@
-import { callable, checkOptions, number } from "../check.ts";
+import { callable, checkOptions, duration } from "../check.ts";
 import { LockBusyError, LockLostError } from "../errors.ts";
 import { readValue, storeValue } from "../store/once.ts";
 import { DAY } from "../time.ts";
 import { type Engine, nullIfBusy } from "./engine.ts";
 import type { HeldLease } from "./held_lease.ts";
 import type { Lease } from "./lease.ts";
-import { isKey, LOCK_RULES, type LockOptions, type Settings, toJson } from "./options.ts";
+import { isKey, type LockOptions, rulesFor, type Settings, toJson } from "./options.ts";
 
 /** Options for {@linkcode Locker.once}. */
 export interface OnceOptions
@@ -15,7 +15,10 @@ export interface OnceOptions
   keep?: number;
 }
 
-const RULES = { ...LOCK_RULES, keep: number(1, 365 * DAY) };
+const RULES = {
+  ...rulesFor("ttl", "wait", "renew", "maxHold", "signal", "waitUntil", "maxWaiters", "meta", "tags"),
+  keep: duration(1, 365 * DAY),
+};
 
 /** `undefined` has no JSON, so it is stored as no text. */
 const parse = (json: string) => json ? JSON.parse(json) : undefined;

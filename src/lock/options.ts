@@ -3,9 +3,9 @@ import {
   byteLength,
   type Check,
   checkOptions,
+  duration,
   expect,
   isObject,
-  number,
   oneOf,
   text,
   whole,
@@ -85,10 +85,10 @@ export const isKey: Check = text(1, 1024);
 const isLabel = text(1, 256);
 
 export const LOCK_RULES: Record<keyof LockOptions, Check> = {
-  ttl: number(100, 7 * DAY),
-  wait: number(0),
+  ttl: duration(100, 7 * DAY),
+  wait: duration(0),
   renew: boolean,
-  maxHold: number(100),
+  maxHold: duration(100),
   signal: (name, value) => expect(isObject(value) && "throwIfAborted" in value, name, "an AbortSignal"),
   waitUntil: (name, value) =>
     expect(
@@ -97,7 +97,7 @@ export const LOCK_RULES: Record<keyof LockOptions, Check> = {
       "a function, or an object with a waitUntil method",
     ),
   fair: boolean,
-  cooldown: number(0, 7 * DAY),
+  cooldown: duration(0, 7 * DAY),
   maxWaiters: whole(0),
   meta(name, value) {
     if (byteLength(toJson(name, value)) > 4096) throw new RangeError(`${name} must be at most 4 KiB of JSON`);
@@ -117,6 +117,11 @@ export const LOCK_RULES: Record<keyof LockOptions, Check> = {
 };
 
 export const POOL_RULES: Record<keyof PoolOptions, Check> = { ...LOCK_RULES, count: whole(1) };
+
+/** The rules for a call that takes only some of the lock options, so that it refuses the rest. */
+export function rulesFor(...names: (keyof LockOptions)[]): Record<string, Check> {
+  return Object.fromEntries(names.map((name) => [name, LOCK_RULES[name]]));
+}
 
 export function toJson(name: string, value: unknown): string {
   let json: string | undefined;

@@ -1,4 +1,4 @@
-import { callable, checkOptions, expect, number, text } from "../check.ts";
+import { callable, checkOptions, duration, expect, text } from "../check.ts";
 import type { LockListener } from "../lock/events.ts";
 import type { RedisClient } from "../store/client.ts";
 import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "../store/connect.ts";
@@ -30,7 +30,7 @@ export interface UsageTotals {
   held: number;
 }
 
-const RULES = { ...CONNECTION_RULES, redis: isClient, keep: number(1_000, 3_650 * DAY), onError: callable };
+const RULES = { ...CONNECTION_RULES, redis: isClient, keep: duration(1_000, 3_650 * DAY), onError: callable };
 const isTag = text(1, 256);
 
 /**

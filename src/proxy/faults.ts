@@ -1,3 +1,5 @@
+import { callable, checkOptions, duration, oneOf, whole } from "../check.ts";
+
 /** What a fault's `when` sees of a request. */
 export interface ProxyRequest {
   /** Which endpoint was called. */
@@ -75,10 +77,10 @@ export type Strikes = Partial<Record<Fault, Pick<Rule, "ms" | "onOff">>>;
 export class Faults {
   #rules = new Set<Rule>();
 
-  add(fault: Fault, { ms = 100, times = Infinity, when }: FaultOptions = {}): () => void {
-    if (!Object.hasOwn(STRIKES, fault)) throw new TypeError(`fault must be one of ${Object.keys(STRIKES).join(", ")}`);
-    if (!(ms >= 0 && ms < 2 ** 31)) throw new RangeError("ms must be a time in milliseconds");
-    if (!(times >= 0)) throw new RangeError("times must be 0 or more");
+  add(fault: Fault, options: FaultOptions = {}): () => void {
+    oneOf(...Object.keys(STRIKES))("fault", fault);
+    const rules = { ms: duration(0, 2 ** 31 - 1), times: whole(0), when: callable };
+    const { ms = 100, times = Infinity, when } = checkOptions(options, rules);
     const rule: Rule = { fault, ms, left: times, when, onOff: new Set() };
     this.#rules.add(rule);
     return () => this.#remove(rule);

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
+import { checkOptions, text, whole } from "../check.ts";
 import { startBackend } from "./backend.ts";
 import type { Fault, FaultOptions } from "./faults.ts";
 import { Gateway } from "./gateway.ts";
@@ -72,8 +73,9 @@ export interface RestProxy extends AsyncDisposable {
  * @throws {Error} If Redis cannot be reached, or the port is taken.
  */
 export async function startProxy(options: ProxyOptions = {}): Promise<RestProxy> {
-  const { port = 0, token = crypto.randomUUID() } = options;
-  const backend = await startBackend(options.redis);
+  const rules = { redis: text(1, 2048), port: whole(0, 65_535), token: text(1, 2048) };
+  const { port = 0, token = crypto.randomUUID(), redis } = checkOptions(options, rules);
+  const backend = await startBackend(redis);
   const upstream = new Upstream(backend.url);
   const gateway = new Gateway(upstream, token);
   const server = createServer((request, response) => gateway.handle(request, response));

@@ -1,4 +1,4 @@
-import { type Check, expect, number, text } from "../check.ts";
+import { type Check, duration, expect, text } from "../check.ts";
 import { DAY } from "../time.ts";
 import type { RedisClient } from "./client.ts";
 import { Database } from "./database.ts";
@@ -19,7 +19,7 @@ export const isClient: Check = (name, redis) => {
 
 export const CONNECTION_RULES: Record<keyof ConnectionOptions, Check> = {
   prefix: text(1, 256),
-  requestTimeout: number(1, DAY),
+  requestTimeout: duration(1, DAY),
 };
 
 /** Sends nothing. */

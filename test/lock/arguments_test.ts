@@ -32,6 +32,7 @@ test("a bad option is refused by name, before any request", async ({ locker, pro
     await assertRejects(() => locker.acquire("k", options as LockOptions), type, Object.keys(options)[0]);
   }
   await assertRejects(() => locker.acquireAny(["a", "a"], { count: 2 }), RangeError, "count");
+  await assertRejects(() => locker.once("k", () => 1, { limit: 2 } as LockOptions), TypeError, "unknown option: limit");
   await assertRejects(() => locker.withLock("k", {} as () => void), TypeError, "work");
   assertEquals(proxy.traffic.requests, 0);
 });

@@ -1,4 +1,4 @@
-export const sleep = (ms: number): Promise<void> => new Promise((resolve) => setTimeout(resolve, ms));
+export const sleep = (ms: number): Promise<void> => new Promise((resolve) => setTimeout(resolve, Math.max(ms, 0)));
 
 /** Waits for a condition, and gives its value. */
 export async function until<T>(condition: () => T | Promise<T>, limit = 15_000): Promise<NonNullable<T>> {
