@@ -3,7 +3,7 @@ import { after, ignore, stamp } from "../time.ts";
 import { timeLeft } from "./term.ts";
 
 /** What a watchdog works for. */
-export interface Ward {
+interface Ward {
   ttl: number;
   renews: boolean;
   send(renewal: Renewal, signal?: AbortSignal): Promise<Renewed | null>;

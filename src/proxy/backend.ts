@@ -5,7 +5,7 @@ import { tmpdir } from "node:os";
 import process from "node:process";
 
 /** The Redis behind a proxy. */
-export interface Backend {
+interface Backend {
   kind: "redis-server" | "embedded" | "external";
   url: string;
   stop(): Promise<void>;

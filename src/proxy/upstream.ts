@@ -7,7 +7,7 @@ import { type Command, encode, Refusal, type Reply } from "./protocol.ts";
 const UNSUPPORTED =
   /^(BLPOP|BRPOP|BRPOPLPUSH|BLMOVE|BLMPOP|BZPOPMIN|BZPOPMAX|BZMPOP|WAIT|(UN)?WATCH|MULTI|EXEC|DISCARD|[PS]?(UN)?SUBSCRIBE|MONITOR|SELECT|AUTH|HELLO|RESET|QUIT|CLIENT|SHUTDOWN|P?SYNC)$/;
 
-export interface RunOptions {
+interface RunOptions {
   base64?: boolean;
   /** Hands flagged scripts to Redis as they are, for it to reject. */
   rejectKeyLocking?: boolean;

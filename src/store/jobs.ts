@@ -2,7 +2,7 @@ import type { Database } from "./database.ts";
 import { DELETE, jobScript, ORDER, PAUSE, PROGRESS, RATE, SET_PAUSE, UNIQUE } from "./lua/guards.ts";
 
 /** The guards of one job. Times are whole milliseconds. */
-export interface Guards {
+interface Guards {
   /** Safe in a key name. */
   name: string;
   pause: string;
@@ -14,7 +14,7 @@ export interface Guards {
 }
 
 /** One envelope, as far as the guards need to know it. */
-export interface Subject {
+interface Subject {
   id: string;
   key: string;
   attempt: number;
@@ -26,7 +26,7 @@ export interface Window {
   key: string;
 }
 
-export interface Step {
+interface Step {
   rate?: Window[];
   /** For `look`: the lease was refused, so defer by this long. */
   busy?: number;

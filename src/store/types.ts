@@ -3,7 +3,7 @@ import type { CallOptions } from "./rest.ts";
 import type { Subscribe } from "./wakeups.ts";
 
 /** The terms of a request, as they are stored with its waiter and then its holder. */
-export interface Ask {
+interface Ask {
   ttl: number;
   limit: number;
   permits: number;

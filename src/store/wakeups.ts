@@ -3,7 +3,7 @@ import type { Endpoint } from "./client.ts";
 import { dataLines } from "./event_stream.ts";
 import { readMarked } from "./rest.ts";
 
-export interface Subscriber<Message> {
+interface Subscriber<Message> {
   /** Messages published from now on will arrive. */
   live(): void;
   message(message: Message): void;
