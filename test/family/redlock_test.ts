@@ -1,6 +1,6 @@
 import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
 import { type RestProxy, startProxy } from "edge-lock/testing";
-import { defineJob, LockBusyError, Locker, type LockOptions, LockStoreError } from "../../mod.ts";
+import { defineJob, LockBusyError, Locker, type LockOptions, LockStoreError, type RedisClient } from "../../mod.ts";
 import { aborted, Overlap, sleep, times, until } from "../support/wait.ts";
 import { clientOf } from "../support/world.ts";
 
@@ -110,12 +110,20 @@ Deno.test("a quorum refuses the same database twice, and what it cannot make saf
 
 Deno.test("a quorum's second round that outlasts the lease does not bring back an old fence", async () => {
   await using quorum = await startQuorum(3);
+  // The second round is held up on its way out, and answered at once, which no fault of the proxy does.
+  const onward = Promise.withResolvers<void>();
   let held = 0;
-  const secondRound = ({ commands }: { commands: string[][] }) =>
-    commands[0].some((arg) => arg.includes('"fence"')) && ++held > 0;
-  for (const proxy of quorum.proxies) proxy.inject("delay", { ms: 1_200, times: 1, when: secondRound });
-  const slow = quorum.locker.withLock("k", (lease) => lease.fence, { ttl: 200 });
+  const redis = quorum.proxies.map((proxy): RedisClient => {
+    const { get, scan, eval: run, evalsha } = clientOf(proxy);
+    const holding = (send: RedisClient["eval"]): RedisClient["eval"] => async (script, keys, args) => {
+      if (args[2].includes('"fence"') && ++held) await onward.promise;
+      return send(script, keys, args);
+    };
+    return { get, scan, eval: holding(run), evalsha: holding(evalsha) };
+  });
+  const slow = new Locker({ redis }).withLock("k", (lease) => lease.fence, { ttl: 500 });
   await until(() => held === 3);
   const between = await quorum.locker.withLock("k", (lease) => lease.fence);
+  onward.resolve();
   assert(await slow > between);
 });
