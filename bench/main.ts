@@ -37,6 +37,14 @@ async function compare(rig: Rig, delay: number): Promise<Record<string, workload
   return figures;
 }
 
+/** The ticks in which this machine had work, and those of them that a hypervisor gave to others. Linux only. */
+function cpuTicks(): { busy: number; stolen: number } {
+  if (Deno.build.os !== "linux") return { busy: 0, stolen: 0 };
+  const [user, nice, system, , , irq, softIrq, stolen] = Deno.readTextFileSync("/proc/stat").match(/\d+/g)!.map(Number);
+  return { busy: user + nice + system + irq + softIrq + stolen, stolen };
+}
+
+const atStart = cpuTicks();
 await using near = await startRig(0);
 await using far = await startRig(20);
 const [, redis] = /redis_version:(\S+)/.exec(await near.command("INFO", "server") as string)!;
@@ -46,6 +54,7 @@ const results: Results = {
   far: await compare(far, 20),
   queues: { 100: await workloads.longQueue(near, 100), 1000: await workloads.longQueue(near, 1000) },
   heaps: await workloads.memory(near),
+  stolen: (cpuTicks().stolen - atStart.stolen) / (cpuTicks().busy - atStart.busy),
 };
 
 const text = tables(results);

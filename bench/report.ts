@@ -2,6 +2,8 @@ import type { Figures } from "./workloads.ts";
 
 export interface Results {
   machine: string;
+  /** The share of processor time that the host withheld, or NaN where that is not known. */
+  stolen: number;
   /** By library, with no delay and with 20 ms. */
   near: Record<string, Figures>;
   far: Record<string, Figures>;
@@ -43,12 +45,15 @@ function comparison(byLibrary: Record<string, Figures>): string {
   return table([["", ...Object.keys(byLibrary)], ...rows]);
 }
 
-export function tables({ machine, near, far, queues, heaps }: Results): string {
+export function tables({ machine, stolen, near, far, queues, heaps }: Results): string {
   const queueRows = Object.entries(queues).map((
     [waiters, micros],
   ) => [waiters, ...Object.values(micros).map(Math.round)]);
   return [
-    `Measured on ${machine}. **Bold** marks each figure where a peer beats edge-lock.`,
+    `Measured on ${machine}${
+      stolen >= 0 ? `, with ${Math.round(stolen * 100)}% of processor time lost to the host` : ""
+    }.`,
+    "**Bold** marks each figure where a peer beats edge-lock.",
     "### With 20 ms added to the round trip",
     comparison(far),
     "### With no delay added",
