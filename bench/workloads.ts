@@ -1,3 +1,4 @@
+import { timed } from "../src/time.ts";
 import { sleep, times, until } from "../test/support/wait.ts";
 import { type Client, CONTENDERS } from "./contenders.ts";
 import type { Rig } from "./rig.ts";
@@ -7,12 +8,6 @@ type Connect = () => Promise<Client>;
 
 export function quantile(values: number[], q: number): number {
   return values.toSorted((a, b) => a - b)[Math.min(values.length - 1, Math.floor(values.length * q))];
-}
-
-async function timed(work: () => Promise<unknown>): Promise<number> {
-  const started = performance.now();
-  await work();
-  return performance.now() - started;
 }
 
 const section = async (client: Client, key: string) => (await client.lock(key))();

@@ -18,6 +18,13 @@ export function since(from: Stamp): number {
   return Math.max(performance.now() - from.monotonic, Date.now() - from.wall);
 }
 
+/** How many milliseconds `work` takes. */
+export async function timed(work: () => Promise<unknown>): Promise<number> {
+  const started = performance.now();
+  await work();
+  return performance.now() - started;
+}
+
 /** A random time between `ms` and `ms * (1 + spread)`. */
 export function jitter(ms: number, spread: number): number {
   return Math.ceil(ms * (1 + Math.random() * spread));

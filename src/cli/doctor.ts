@@ -2,7 +2,7 @@ import { engineOf, type Locker } from "../lock/locker.ts";
 import { printable } from "../printable.ts";
 import type { Database } from "../store/database.ts";
 import { Probe } from "../store/probe.ts";
-import { ignore, sleep, within } from "../time.ts";
+import { ignore, sleep, timed, within } from "../time.ts";
 import { formatDuration } from "./duration.ts";
 import { toFailure } from "./failure.ts";
 import { paint } from "./output.ts";
@@ -81,12 +81,6 @@ async function handOver(locker: Locker, key: string, roundTrip: number): Promise
   const [held, { at, fence }] = await Promise.all([first.release(), second]);
   if (!held || at < released || fence <= first.fence) throw new Error("the lock did not pass from holder to waiter");
   return at - released;
-}
-
-async function timed(work: () => Promise<void>): Promise<number> {
-  const started = performance.now();
-  await work();
-  return performance.now() - started;
 }
 
 async function median(measure: () => Promise<number>): Promise<number> {

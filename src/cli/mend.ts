@@ -1,6 +1,7 @@
 import process from "node:process";
 import { createInterface } from "node:readline";
-import type { Locker } from "../lock/locker.ts";
+import { forceEach } from "../lock/inspection.ts";
+import { engineOf, type Locker } from "../lock/locker.ts";
 import { printable } from "../printable.ts";
 import type { Flags } from "./arguments.ts";
 import { Failure } from "./failure.ts";
@@ -22,11 +23,7 @@ export async function clear(locker: Locker, prefix: string, flags: Flags): Promi
   if (answer === undefined) throw new Failure("clear got no answer; pass --yes to go ahead without one");
   if (!/^y(es)?$/i.test(answer.trim())) throw new Failure("nothing was released", 1);
   // Only the keys that were agreed to, not those taken since.
-  let count = 0;
-  for (let i = 0; i < keys.length; i += 100) {
-    count += (await Promise.all(keys.slice(i, i + 100).map((key) => locker.forceRelease(key)))).filter(Boolean).length;
-  }
-  return report(count);
+  return report(await forceEach(engineOf(locker).store, keys));
 }
 
 function locks(count: number): string {

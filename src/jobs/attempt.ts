@@ -30,19 +30,15 @@ export async function attempt<Args, Result>(
     });
     outcome = { status: "done", value };
   } catch (error) {
+    if (pauseEnd) return deferForPause(state, envelope, pauseEnd);
     // Not the job's failure; and another worker may have the envelope by now, whose record must stand.
-    if (!pauseEnd && lease.wasTakenAway) {
+    if (lease.wasTakenAway) {
       return { status: "deferred", reason: "busy", retryAfter: jitter(1_000, 0.5), envelope, error };
     }
-    outcome = pauseEnd ? { status: "failed", error } : afterFailure(options, envelope, error);
+    outcome = afterFailure(options, envelope, error);
   }
 
-  if (pauseEnd) {
-    // A pause is no failure, so without a floor a job that is told "0" would loop.
-    const retryAfter = Math.max(await state.pause(pauseEnd), 1_000);
-    await state.step("defer", envelope, { delay: retryAfter });
-    return { status: "deferred", reason: "paused", retryAfter, envelope };
-  }
+  if (pauseEnd) return deferForPause(state, envelope, pauseEnd);
   // A failure is reported even if the store is not heard from, or its redelivery could be a silent duplicate.
   if (outcome.status === "failed") await state.step("finish", envelope).catch(ignore);
   else if (outcome.status !== "deferred") await state.step("finish", envelope);
@@ -51,6 +47,17 @@ export async function attempt<Args, Result>(
     await state.step("defer", next, { delay: outcome.retryAfter, args: canonical(next.args, "args") });
   }
   return outcome;
+}
+
+async function deferForPause<Args>(
+  state: JobState,
+  envelope: JobEnvelope<Args>,
+  end: PauseEnd,
+): Promise<JobOutcome<Args, never>> {
+  // A pause is no failure, so without a floor a job that is told "0" would loop.
+  const retryAfter = Math.max(await state.pause(end), 1_000);
+  await state.step("defer", envelope, { delay: retryAfter });
+  return { status: "deferred", reason: "paused", retryAfter, envelope };
 }
 
 function afterFailure<Args, Result>(

@@ -12,10 +12,6 @@ export function canonical(value: unknown, path: string): string {
   return value === undefined ? "" : write(value, path, []);
 }
 
-export function fromCanonical(text: string): unknown {
-  return text ? JSON.parse(text) : undefined;
-}
-
 /** `value` as it will come out of a queue, with its fields in their own order. It throws as `canonical` does. */
 export function copy<T>(value: T, path: string): T {
   return canonical(value, path) ? JSON.parse(JSON.stringify(value)) : value;

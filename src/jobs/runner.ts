@@ -1,14 +1,17 @@
 import { LockBusyError } from "../errors.ts";
 import type { Engine } from "../lock/engine.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
-import type { Settings } from "../lock/options.ts";
+import { fromJson, type Settings } from "../lock/options.ts";
 import { JobState, type Verdict, type Window } from "../store/jobs.ts";
 import { DAY, ignore, jitter } from "../time.ts";
 import { attempt } from "./attempt.ts";
 import type { JobEnvelope } from "./envelope.ts";
-import { copy, fromCanonical, identify } from "./identity.ts";
+import { copy, identify } from "./identity.ts";
 import { type JobOptions, lockKeys } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";
+
+type Refused = Exclude<Verdict, { status: "ok" }>;
+type Stale = Extract<Verdict, { status: "stale" }>;
 
 /** Takes one job's envelopes through its guards: leases first, then the checks in Redis, then the run. */
 export class Runner<Args, Result> {
@@ -42,23 +45,19 @@ export class Runner<Args, Result> {
 
   async process(envelope: JobEnvelope<Args>): Promise<JobOutcome<Args, Result>> {
     const result = await this.#guard(envelope);
-    if (result.status === "stale") {
-      const next = { ...envelope, attempt: result.attempt, args: fromCanonical(result.args) as Args };
-      if (result.retryAfter <= 0) return this.process(next);
-      return { status: "deferred", reason: "retry", retryAfter: result.retryAfter, envelope: next };
-    }
-    if (result.status === "duplicate") return { status: "duplicate" };
-    if (result.status !== "deferred" || "envelope" in result) return result as JobOutcome<Args, Result>;
-    return { status: "deferred", reason: result.reason, retryAfter: result.retryAfter, envelope };
+    if (result.status !== "stale") return result;
+    const next = { ...envelope, attempt: result.attempt, args: fromJson<Args>(result.args) };
+    if (result.retryAfter <= 0) return this.process(next);
+    return { status: "deferred", reason: "retry", retryAfter: result.retryAfter, envelope: next };
   }
 
-  async #guard(envelope: JobEnvelope<Args>): Promise<JobOutcome<Args, Result> | Verdict> {
+  async #guard(envelope: JobEnvelope<Args>): Promise<JobOutcome<Args, Result> | Stale> {
     const rate = await this.#windows(envelope.args);
     const further = this.#furtherKeys(envelope);
     // A job whose turn has not come must not take the lease from the one whose turn it is.
     if (this.options.ordered) {
       const verdict = await this.state.step("look", envelope);
-      if (verdict.status !== "ok") return verdict;
+      if (verdict.status !== "ok") return refusal(verdict, envelope);
     }
     const leases: HeldLease[] = [];
     let ran = false;
@@ -70,7 +69,7 @@ export class Runner<Args, Result> {
         leases[1].signal.addEventListener("abort", () => leases[0].forfeit("one of the job's locks was lost"));
       }
       const verdict = await this.state.step("start", envelope, { rate });
-      if (verdict.status !== "ok") return verdict;
+      if (verdict.status !== "ok") return refusal(verdict, envelope);
       leases.forEach((lease) => lease.throwIfLost());
       ran = true;
       return await attempt(this.options, this.state, envelope, leases[0]);
@@ -78,7 +77,7 @@ export class Runner<Args, Result> {
       if (!(error instanceof LockBusyError)) throw error;
       // A holder usually ends long before its lease would, so only a cooldown's end is worth waiting for.
       const busy = jitter(Math.min(error.retryAfter, Math.max(this.#settings.cooldown, 1_000)) + 20, 0.2);
-      return await this.state.step("look", envelope, { busy });
+      return refusal(await this.state.step("look", envelope, { busy }) as Refused, envelope);
     } finally {
       for (const lease of leases) await (ran ? lease.finish() : lease.releaseWith(0).catch(ignore));
     }
@@ -101,4 +100,10 @@ export class Runner<Args, Result> {
       })),
     );
   }
+}
+
+function refusal<Args>(verdict: Refused, envelope: JobEnvelope<Args>): JobOutcome<Args, never> | Stale {
+  if (verdict.status === "stale") return verdict;
+  if (verdict.status === "duplicate") return { status: "duplicate" };
+  return { status: "deferred", reason: verdict.reason, retryAfter: verdict.retryAfter, envelope };
 }

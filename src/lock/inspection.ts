@@ -67,6 +67,16 @@ export function toInfo({ key, now, holders, waiters }: Snapshot): LockInfo {
   return { key, holders: [...bySlot.values()], waiters: waiters.map(describe) };
 }
 
+/** Forces each key, a batch at a time, and says how many were held. */
+export async function forceEach(store: Store, keys: string[]): Promise<number> {
+  let count = 0;
+  for (let i = 0; i < keys.length; i += MAX_KEYS) {
+    const held = await Promise.all(keys.slice(i, i + MAX_KEYS).map((key) => store.forceRelease(key)));
+    count += held.filter(Boolean).length;
+  }
+  return count;
+}
+
 /** Batches of the keys that are held or waited for, each key once. */
 export async function* inUse(store: Store, options: ListOptions): AsyncGenerator<LockInfo[]> {
   const { prefix = "" } = checkOptions(options, { prefix: text(0, 1024) });

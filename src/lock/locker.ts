@@ -4,7 +4,7 @@ import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "../
 import { Engine, nullIfBusy, type ResumeOptions, runUnder } from "./engine.ts";
 import type { LockListener } from "./events.ts";
 import type { LeaseHandle } from "./handle.ts";
-import { inUse, type ListOptions, type LockInfo, toInfo } from "./inspection.ts";
+import { forceEach, inUse, type ListOptions, type LockInfo, toInfo } from "./inspection.ts";
 import { type Latch, latch, type LatchOptions } from "./latch.ts";
 import type { Lease } from "./lease.ts";
 import { once, type OnceOptions } from "./once.ts";
@@ -181,7 +181,7 @@ export class Locker {
     const { store } = this.#engine;
     let count = 0;
     for await (const batch of inUse(store, options)) {
-      count += (await Promise.all(batch.map(({ key }) => store.forceRelease(key)))).filter(Boolean).length;
+      count += await forceEach(store, batch.map(({ key }) => key));
     }
     return count;
   }

@@ -5,7 +5,7 @@ import { DAY } from "../time.ts";
 import { type Engine, nullIfBusy } from "./engine.ts";
 import type { HeldLease } from "./held_lease.ts";
 import type { Lease } from "./lease.ts";
-import { isKey, type LockOptions, rulesFor, type Settings, toJson } from "./options.ts";
+import { fromJson, isKey, type LockOptions, rulesFor, type Settings, toJson } from "./options.ts";
 
 /** Options for {@linkcode Locker.once}. */
 export interface OnceOptions
@@ -19,9 +19,6 @@ const RULES = {
   ...rulesFor("ttl", "wait", "renew", "maxHold", "signal", "waitUntil", "maxWaiters", "meta", "tags"),
   keep: duration(1, 365 * DAY),
 };
-
-/** `undefined` has no JSON, so it is stored as no text. */
-const parse = (json: string) => json ? JSON.parse(json) : undefined;
 
 export async function once<T>(
   engine: Engine,
@@ -56,17 +53,17 @@ export async function once<T>(
 
   settings.signal?.throwIfAborted();
   const cached = await read();
-  if (cached !== null) return parse(cached);
+  if (cached !== null) return fromJson(cached);
   const first = await take({ wait: 0, probe: true }).catch(nullIfBusy);
   // The others wait as readers, so that one release wakes them all. If there is still no value, they take turns.
   const json = first ? await under(first, true) : await under(await take({ mode: "shared", limit: Infinity }), false);
-  if (json !== null) return parse(json);
+  if (json !== null) return fromJson(json);
   try {
-    return parse((await under(await take({}), true))!);
+    return fromJson((await under(await take({}), true))!);
   } catch (error) {
     // The value may have come long before this caller's turn would have.
     const late = error instanceof LockBusyError ? await read() : null;
     if (late === null) throw error;
-    return parse(late);
+    return fromJson(late);
   }
 }

@@ -132,6 +132,11 @@ export function toJson(name: string, value: unknown): string {
   return json;
 }
 
+/** `undefined` has no JSON, so it is stored as no text. */
+export function fromJson<T>(json: string): T {
+  return json ? JSON.parse(json) : undefined as T;
+}
+
 /** The keys of a call, each once, in the order given. */
 export function toKeys(key: unknown): string[] {
   const keys = Array.isArray(key) ? [...new Set(key)] : [key];

@@ -103,8 +103,9 @@ export class Rest {
           if (!messageOf(error).includes("NOSCRIPT")) throw error;
         }
       }
-      const result = await this.redis.eval(bodyOf(script, keyLocking), keys, args);
-      entry.hash ??= await hexDigest("SHA-1", bodyOf(script, keyLocking));
+      const body = bodyOf(script, keyLocking);
+      const result = await this.redis.eval(body, keys, args);
+      entry.hash ??= await hexDigest("SHA-1", body);
       return result;
     } catch (error) {
       if (!keyLocking || !/shebang|allow-key-locking|compiling script|near '#'/i.test(messageOf(error))) throw error;

@@ -1,5 +1,5 @@
 import type { Database } from "./database.ts";
-import { BASE } from "./lua/base.ts";
+import { BASE, RESEND_WINDOW } from "./lua/base.ts";
 import { list } from "./rest.ts";
 
 // Each tag is a hash with the fields `<counter>:<value>`. The tag "" has the totals of everything.
@@ -9,7 +9,7 @@ import { list } from "./rest.ts";
  * KEYS: a marker for this addition; the set of tags; each tag's hash. ARGV: `[[tag, value]]`; the amounts; keep.
  */
 const ADD = BASE + `
-if not redis.call('SET', KEYS[1], '1', 'NX', 'PX', '60000') then return reply({}) end
+if not redis.call('SET', KEYS[1], '1', 'NX', 'PX', '${RESEND_WINDOW}') then return reply({}) end
 local names = {}
 for i, tag in ipairs(cjson.decode(ARGV[1])) do
   for counter, amount in pairs(cjson.decode(ARGV[2])) do

@@ -1,6 +1,9 @@
 /** Every reply and wake-up is a JSON object with this field, which tells it from a faked or foreign one. */
 export const REPLY_MARK = "edgeLock";
 
+/** How long a marker lets a script recognise a resent or late copy of its request. */
+export const RESEND_WINDOW = 60_000;
+
 /**
  * The server's `clock` in microseconds and `now` in milliseconds, and `int` for numbers too long for the 14 digits
  * that Lua prints.

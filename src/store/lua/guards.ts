@@ -5,10 +5,8 @@
 //   defer(ms)               the envelope comes back in that long
 // `job` is the call's arguments, and `key(role)` is one of its Redis keys.
 import { DAY } from "../../time.ts";
-import { BASE } from "./base.ts";
+import { BASE, RESEND_WINDOW } from "./base.ts";
 
-/** How long a resent or late copy of a request is recognised. */
-const RESEND_WINDOW = 60_000;
 const FIRST_COPY = `redis.call('SET', KEYS[2], '1', 'NX', 'PX', '${RESEND_WINDOW}')`;
 
 /**
