@@ -1,5 +1,5 @@
 import { LockStoreError } from "../errors.ts";
-import { HEARTBEAT } from "../store/lua/record.ts";
+import { HEARTBEAT } from "../store/types.ts";
 import type { Subscribe } from "../store/wakeups.ts";
 import { ignore, jitter, within } from "../time.ts";
 

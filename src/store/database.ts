@@ -1,10 +1,9 @@
 import { type Stamp, stamp } from "../time.ts";
 import { unreadable } from "./failure.ts";
-import { ACQUIRE } from "./lua/acquire.ts";
-import { FORCE_RELEASE, RELEASE, RENEW } from "./lua/held.ts";
 import { CHANNEL, ID_LENGTH, type Kind, namespaceOf } from "./names.ts";
 import type { Rest } from "./rest.ts";
-import { READ, toSnapshot } from "./snapshot.ts";
+import { ACQUIRE, FORCE_RELEASE, READ, RELEASE, RENEW } from "./scripts.ts";
+import { toSnapshot } from "./snapshot.ts";
 import type {
   Answer,
   Busy,

@@ -1,23 +1,8 @@
 import type { Database } from "./database.ts";
 import { hexDigest } from "../hash.ts";
-import { BASE } from "./lua/base.ts";
+import { COUNT } from "./scripts.ts";
 import { CHANNEL } from "./names.ts";
 import type { Subscribe } from "./wakeups.ts";
-
-/**
- * Counts an id, if one is given, and wakes the waiters once there are enough.
- *
- * KEYS: the set of ids. ARGV: count; then id, ttl and channel, to count down. Reply: `{ left }`.
- */
-const COUNT = BASE + `
-if ARGV[2] then
-  redis.call('SADD', KEYS[1], ARGV[2])
-  redis.call('PEXPIRE', KEYS[1], ARGV[3])
-end
-local left = math.max(0, ARGV[1] - redis.call('SCARD', KEYS[1]))
-if ARGV[2] and left == 0 then redis.pcall('PUBLISH', ARGV[4], reply({})) end
-return reply({ left = left })
-`;
 
 /** One latch's state. */
 export class LatchState {

@@ -12,3 +12,8 @@ export function namespaceOf(prefix: string): string {
 /** This much of a token names its holder in channels and tombstones. The rest stays secret. */
 export const ID_LENGTH = 18;
 export const CHANNEL = "edge-lock:";
+
+/** Starts every lock record, and gives its version. */
+export const RECORD_MARK = "edge-lock/1 ";
+/** Every reply and wake-up is a JSON object with this field, which tells it from a faked or foreign one. */
+export const REPLY_MARK = "edgeLock";

@@ -1,17 +1,9 @@
 import type { Database } from "./database.ts";
-import { BASE } from "./lua/base.ts";
-import { RECORD } from "./lua/record.ts";
 import { unreadable } from "./failure.ts";
+import { STORE } from "./scripts.ts";
 
 /** Not JSON, so that the SDK leaves `"42"` and `null` as they were stored. */
 const VALUE_MARK = "edge-lock/1 ";
-
-/** Stores a value if the lease still stands. KEYS: the record, the value. ARGV: token, text, keep. Reply: `{ held }`. */
-const STORE = BASE + RECORD + `
-local held = holder(open(KEYS[1], redis.call('GET', KEYS[1])), ARGV[1]) ~= nil
-if held then redis.call('SET', KEYS[2], ARGV[2], 'PX', ARGV[3]) end
-return reply({ held = held })
-`;
 
 /** The JSON text that is cached for `key`, or null. One command. */
 export async function readValue(database: Database, key: string, signal?: AbortSignal): Promise<string | null> {

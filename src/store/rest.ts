@@ -4,7 +4,7 @@ import { sleep, within } from "../time.ts";
 import { type Endpoint, endpointOf, type RedisClient } from "./client.ts";
 import { messageOf, toStoreError, unreadable } from "./failure.ts";
 import { hexDigest } from "../hash.ts";
-import { REPLY_MARK } from "./lua/base.ts";
+import { REPLY_MARK } from "./names.ts";
 
 const KEY_LOCKING = "#!lua flags=allow-key-locking\n";
 /** After this many bodies of one script, the rest of a burst can count on the server having it. */

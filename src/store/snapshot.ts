@@ -1,16 +1,5 @@
-import { BASE } from "./lua/base.ts";
-import { RECORD_MARK } from "./lua/record.ts";
 import { list } from "./rest.ts";
 import type { Snapshot, StoredHolder, StoredWaiter } from "./types.ts";
-
-/** Reads records and writes nothing. KEYS: the records. Reply: `{ texts }`, with "" for what is not a lock record. */
-export const READ = BASE + `
-local texts = redis.call('MGET', unpack(KEYS))
-for i = 1, #KEYS do
-  if not texts[i] or string.sub(texts[i], 1, ${RECORD_MARK.length}) ~= '${RECORD_MARK}' then texts[i] = '' end
-end
-return reply({ texts = texts })
-`;
 
 /** The entries of a record that are alive at `now`. */
 export function toSnapshot(key: string, text: string, now: number): Snapshot {

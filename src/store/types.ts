@@ -20,6 +20,9 @@ interface Ask {
 /** The `limit` that stands for none. */
 export const UNLIMITED = 1e9;
 
+/** A waiter with a live stream is heard from this often. */
+export const HEARTBEAT = 2_250;
+
 /** A request for `count` of `keys`. */
 export interface Claim {
   keys: string[];

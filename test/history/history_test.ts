@@ -1,4 +1,5 @@
 import { assert, assertEquals } from "@std/assert";
+import { execFileSync } from "node:child_process";
 import { cpSync } from "node:fs";
 import { pathToFileURL } from "node:url";
 import { pathOf } from "../support/process.ts";
@@ -55,10 +56,11 @@ for (const { name, file, sound, broken, symptom, load } of BUGS) {
   Deno.test(`the checker catches a planted bug: ${name}`, async () => {
     const copy = await Deno.makeTempDir();
     try {
-      for (const part of ["mod.ts", "src"]) cpSync(pathOf(part), `${copy}/${part}`, { recursive: true });
+      for (const part of ["mod.ts", "src", "scripts"]) cpSync(pathOf(part), `${copy}/${part}`, { recursive: true });
       const source = await Deno.readTextFile(`${copy}/src/${file}`);
       assert(sound.test(source), `${file} no longer has ${sound}`);
       await Deno.writeTextFile(`${copy}/src/${file}`, source.replace(sound, broken));
+      execFileSync(Deno.execPath(), ["run", "-A", `${copy}/scripts/minify_lua.ts`]);
 
       // A bug shows only when the dice meet it, so this searches a few seeds.
       const round = {

@@ -1,4 +1,5 @@
-import { CLOCK, REPLY, REPLY_MARK } from "./base.ts";
+import { REPLY_MARK } from "../names.ts";
+import { CLOCK, REPLY } from "./base.ts";
 import { ALIVE, LINGER, newRecord, RECORD, TOMBSTONES } from "./record.ts";
 
 /** A request that took longer than this to arrive may have been given up. */

@@ -1,5 +1,4 @@
-/** Every reply and wake-up is a JSON object with this field, which tells it from a faked or foreign one. */
-export const REPLY_MARK = "edgeLock";
+import { REPLY_MARK } from "../names.ts";
 
 /** How long a marker lets a script recognise a resent or late copy of its request. */
 export const RESEND_WINDOW = 60_000;

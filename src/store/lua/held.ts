@@ -1,8 +1,8 @@
 // The scripts for a lease that has been granted.
 import { DAY } from "../../time.ts";
-import { ID_LENGTH } from "../names.ts";
-import { BASE, REPLY_MARK } from "./base.ts";
-import { LINGER, newRecord, RECORD, RECORD_MARK } from "./record.ts";
+import { ID_LENGTH, RECORD_MARK, REPLY_MARK } from "../names.ts";
+import { BASE } from "./base.ts";
+import { LINGER, newRecord, RECORD } from "./record.ts";
 
 /**
  * Renews a lease on all of its keys or none. It never adds a holder, so nothing that has ended comes back.

@@ -1,12 +1,10 @@
 // The Lua that all lease scripts share. One key's whole state is one Redis string, because each command
 // in a script is billed; docs/architecture.md gives the format.
-import { CHANNEL, ID_LENGTH } from "../names.ts";
+import { CHANNEL, ID_LENGTH, RECORD_MARK } from "../names.ts";
+import { HEARTBEAT } from "../types.ts";
 
-export const RECORD_MARK = "edge-lock/1 ";
 /** A waiter that has not been heard from for this long is dead. */
 export const ALIVE = 6_000;
-/** A waiter with a live stream is heard from this often. */
-export const HEARTBEAT = 2_250;
 /** How long a record outlives its last lease. */
 export const LINGER = 10_000;
 /** How many ended requests a record remembers. */
