@@ -5,18 +5,20 @@ export function expect(holds: unknown, name: string, what: string): asserts hold
   if (!holds) throw new TypeError(`${name} must be ${what}`);
 }
 
+/** As `expect`, for a value of the right type that is out of range. */
+export function expectRange(holds: unknown, name: string, what: string): void {
+  if (!holds) throw new RangeError(`${name} must be ${what}`);
+}
+
 export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
 export function number(min: number, max = Infinity, unit = ""): Check {
+  const range = max < Infinity ? `from ${min} to ${max}` : `at least ${min}`;
   return (name, value) => {
     expect(typeof value === "number", name, "a number");
-    if (!(value >= min && value <= max)) {
-      throw new RangeError(
-        `${name} must be ${max < Infinity ? `from ${min} to ${max}` : `at least ${min}`}${unit}: ${value}`,
-      );
-    }
+    expectRange(value >= min && value <= max, name, `${range}${unit}: ${value}`);
   };
 }
 
@@ -28,8 +30,13 @@ export function duration(min: number, max?: number): Check {
 export function whole(min: number, max = Infinity): Check {
   return (name, value) => {
     number(min, max)(name, value);
-    if (Math.floor(value as number) !== value) throw new RangeError(`${name} must be a whole number: ${value}`);
+    expectRange(Math.floor(value as number) === value, name, `a whole number: ${value}`);
   };
+}
+
+/** A whole number that JSON and Lua carry exactly. */
+export function safeInteger(min: number): Check {
+  return whole(min, 2 ** 53 - 1);
 }
 
 export function oneOf(...choices: unknown[]): Check {
@@ -41,6 +48,10 @@ export const boolean: Check = oneOf(true, false);
 
 export const callable: Check = (name, value) => expect(typeof value === "function", name, "a function");
 
+export function orFunction(check: Check): Check {
+  return (name, value) => typeof value === "function" || check(name, value);
+}
+
 export function byteLength(text: string): number {
   return new TextEncoder().encode(text).length;
 }
@@ -49,10 +60,8 @@ export function byteLength(text: string): number {
 export function text(minBytes: number, maxBytes: number): Check {
   return (name, value) => {
     expect(typeof value === "string", name, "a string");
-    const tooLong = value.length * 3 > maxBytes && byteLength(value) > maxBytes;
-    if (value.length < minBytes || tooLong || /\p{Cs}/u.test(value)) {
-      throw new RangeError(`${name} must be ${minBytes} to ${maxBytes} bytes of well-formed text`);
-    }
+    const fits = value.length >= minBytes && (value.length * 3 <= maxBytes || byteLength(value) <= maxBytes);
+    expectRange(fits && !/\p{Cs}/u.test(value), name, `${minBytes} to ${maxBytes} bytes of well-formed text`);
   };
 }
 

@@ -18,9 +18,9 @@ export class LockError extends Error {
   /** The name of the class. */
   override name = "LockError";
   /** What went wrong. */
-  readonly code: LockErrorCode;
+  declare readonly code: LockErrorCode;
   /** The key, or the first of several. */
-  readonly key: string;
+  declare readonly key: string;
 
   /** Makes an error about `key`. */
   constructor(code: LockErrorCode, key: string, message: string, options?: ErrorOptions) {
@@ -35,11 +35,11 @@ export class LockBusyError extends LockError {
   /** The name of the class. */
   override name = "LockBusyError";
   /** Milliseconds until the lease in the way ends, if it is neither renewed nor released. */
-  readonly retryAfter: number;
+  declare readonly retryAfter: number;
   /** How many leases were on the key. */
-  readonly holders: number;
+  declare readonly holders: number;
   /** How many other callers were queued. */
-  readonly waiters: number;
+  declare readonly waiters: number;
 
   /** Makes an error from what the store said of `key`. */
   constructor(key: string, state: { retryAfter: number; holders: number; waiters: number }) {

@@ -1,28 +1,30 @@
 export const DAY = 86_400_000;
 
-/** An instant on both local clocks. */
-export interface Stamp {
-  monotonic: number;
-  wall: number;
+/** The monotonic clock. */
+export function now(): number {
+  return performance.now();
 }
 
+/** An instant on both local clocks. */
+export type Stamp = [monotonic: number, wall: number];
+
 export function stamp(): Stamp {
-  return { monotonic: performance.now(), wall: Date.now() };
+  return [now(), Date.now()];
 }
 
 /**
- * Milliseconds since `from`, by whichever clock says more: the monotonic one can stand still while a machine
+ * Milliseconds since an instant, by whichever clock says more: the monotonic one can stand still while a machine
  * is suspended, and the wall clock can be set back. Either mistake would stretch a lease.
  */
-export function since(from: Stamp): number {
-  return Math.max(performance.now() - from.monotonic, Date.now() - from.wall);
+export function since([monotonic, wall]: Stamp): number {
+  return Math.max(now() - monotonic, Date.now() - wall);
 }
 
 /** How many milliseconds `work` takes. */
 export async function timed(work: () => Promise<unknown>): Promise<number> {
-  const started = performance.now();
+  const started = now();
   await work();
-  return performance.now() - started;
+  return now() - started;
 }
 
 /** A random time between `ms` and `ms * (1 + spread)`. */

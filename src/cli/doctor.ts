@@ -1,3 +1,4 @@
+import { soleDatabase } from "../lock/engine.ts";
 import { engineOf, type Locker } from "../lock/locker.ts";
 import { printable } from "../printable.ts";
 import type { Database } from "../store/database.ts";
@@ -12,7 +13,7 @@ const COLOURS = { ok: "green", warn: "yellow", fail: "red" } as const;
 
 /** Checks each assumption in turn. `warn` means that locks work, but more slowly; `fail` gives the status 1. */
 export async function doctor(locker: Locker): Promise<number> {
-  const database = engineOf(locker).database("doctor");
+  const database = soleDatabase(engineOf(locker), "doctor");
   const probe = new Probe(database);
   await probe.ping();
   const roundTrip = await median(() => timed(() => probe.ping()));
@@ -26,7 +27,7 @@ export async function doctor(locker: Locker): Promise<number> {
     },
     "server time": () => serverTime(probe),
     "key locking": () =>
-      database.rest.keyLocking
+      database.rest.known.keyLocking
         ? ["ok", "the allow-key-locking flag is accepted"]
         : ["warn", "the allow-key-locking flag is refused, so scripts run without it"],
     "publishing": async () =>

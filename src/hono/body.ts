@@ -1,6 +1,6 @@
 import type { Context } from "hono";
 import type { Lease } from "../lock/lease.ts";
-import { ignore, sleep, within } from "../time.ts";
+import { after, ignore, sleep, within } from "../time.ts";
 import { isUpgrade, replaceResponse } from "./responses.ts";
 
 /** A body that nobody starts to read in this time was dropped, as by an outer middleware, and counts as a hang-up. */
@@ -26,9 +26,9 @@ export function shouldFollow(c: Context, hold?: "handler" | "body"): boolean {
 export function followBody(c: Context, lease: Lease, drain: number, finish: (cutOff: boolean) => Promise<void>): void {
   const source = c.res.body!.getReader();
   let ending: Promise<void> | undefined;
-  let unread: ReturnType<typeof setTimeout>;
+  let stopTimer = ignore;
   const end = (cutOff = false) => {
-    clearTimeout(unread);
+    stopTimer();
     return ending ??= finish(cutOff);
   };
 
@@ -41,18 +41,18 @@ export function followBody(c: Context, lease: Lease, drain: number, finish: (cut
   let abandoned = false;
   const abandon = async (reason: unknown) => {
     abandoned = true;
-    clearTimeout(unread);
+    stopTimer();
     end(await within(readToEnd().catch(() => false), drain, () => true));
     source.cancel(reason).catch(ignore);
   };
 
   const body = new ReadableStream<Uint8Array>({
     start(controller) {
-      unread = setTimeout(() => {
+      stopTimer = after(UNREAD, () => {
         const error = new Error("the response's body was not read in time");
         controller.error(error);
         abandon(error);
-      }, UNREAD);
+      });
       const { signal } = lease;
       signal.addEventListener("abort", () => {
         controller.error(signal.reason);
@@ -62,7 +62,7 @@ export function followBody(c: Context, lease: Lease, drain: number, finish: (cut
       });
     },
     async pull(controller) {
-      clearTimeout(unread);
+      stopTimer();
       const chunk = await source.read().catch((error) => end().then(() => Promise.reject(error)));
       if (abandoned) return;
       if (!chunk.done) return controller.enqueue(chunk.value);

@@ -1,6 +1,6 @@
 import type { Context } from "hono";
 import { LockDeadlockError } from "../errors.ts";
-import type { Engine } from "../lock/engine.ts";
+import { type Engine, shareKeys } from "../lock/engine.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import type { Settings } from "../lock/options.ts";
 
@@ -18,7 +18,7 @@ export function noteHeld(c: Context, held: Held): void {
 
 /** What this request still holds among `engine`'s keys. */
 export function heldIn(c: Context, engine: Engine): Held[] {
-  return byRequest.get(c)?.filter((held) => held.lease.remaining && held.engine.sharesKeysWith(engine)) ?? [];
+  return byRequest.get(c)?.filter((held) => held.lease.remaining && shareKeys(held.engine, engine)) ?? [];
 }
 
 /**

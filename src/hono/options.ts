@@ -1,8 +1,8 @@
 import type { Context, Env } from "hono";
-import { boolean, callable, type Check, duration, oneOf } from "../check.ts";
+import { boolean, callable, type Check, duration, oneOf, orFunction } from "../check.ts";
 import type { LockBusyError, LockLostError, LockStoreError } from "../errors.ts";
 import { engineOf, type Keys, type Locker } from "../lock/locker.ts";
-import { POOL_RULES, type PoolOptions, toKeys } from "../lock/options.ts";
+import { isKeySource, POOL_RULES, type PoolOptions } from "../lock/options.ts";
 import { DAY } from "../time.ts";
 
 /** Options for {@linkcode serialize}: every lock option, and these. `maxHold` defaults to 10 minutes. */
@@ -33,12 +33,10 @@ export interface SerializeOptions<E extends Env = Env> extends Omit<PoolOptions,
   onLost?: (c: Context<E>, error: LockLostError) => Response | Promise<Response>;
 }
 
-const orFunction = (check: Check): Check => (name, value) => typeof value === "function" || check(name, value);
-
 export const RULES: Record<keyof SerializeOptions, Check> = {
   ...POOL_RULES,
   locker: orFunction((_, locker) => engineOf(locker as Locker)),
-  key: orFunction((_, key) => toKeys(key)),
+  key: isKeySource,
   owner: orFunction(POOL_RULES.owner),
   meta: orFunction(POOL_RULES.meta),
   tags: orFunction(POOL_RULES.tags),

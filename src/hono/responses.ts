@@ -1,4 +1,5 @@
 import type { Context } from "hono";
+import { ignore } from "../time.ts";
 
 const TITLES = { 400: "Bad Request", 429: "Too Many Requests", 503: "Service Unavailable" };
 
@@ -14,11 +15,10 @@ export function problem(c: Context, status: keyof typeof TITLES, detail: string,
  * such as CORS, and none of the handler's, which Hono would otherwise copy onto the next response.
  */
 export function rememberHeaders(c: Context): () => void {
-  const { headers } = c.newResponse(null);
-  const before = new Headers(headers);
+  const headers = new Headers(c.newResponse(null).headers);
   return () => {
-    c.res.body?.cancel().catch(() => {});
-    replaceResponse(c, new Response(null, { headers: before }));
+    c.res.body?.cancel().catch(ignore);
+    replaceResponse(c, new Response(null, { headers }));
   };
 }
 
@@ -29,7 +29,7 @@ export function replaceResponse(c: Context, response: Response): void {
 }
 
 export function isUpgrade(c: Context): boolean {
-  return c.res.status === 101 || c.req.header("upgrade")?.toLowerCase() === "websocket" && !c.res.body;
+  return c.res.status === 101 || /^websocket$/i.test(c.req.header("upgrade") ?? "") && !c.res.body;
 }
 
 /** Adds to `Server-Timing`, on a copy, since a proxied response's headers are immutable. */

@@ -5,7 +5,7 @@ import { keepAlive } from "../lock/events.ts";
 import type { Lease } from "../lock/lease.ts";
 import { engineOf, type Keys } from "../lock/locker.ts";
 import { type LockOptions, toKeys } from "../lock/options.ts";
-import { ignore } from "../time.ts";
+import { ignore, now } from "../time.ts";
 import { alreadyHeld, heldIn, noteHeld } from "./held.ts";
 import { RULES, type SerializeOptions } from "./options.ts";
 import { addTiming, problem } from "./responses.ts";
@@ -87,7 +87,7 @@ export function serialize(options: SerializeOptions): MiddlewareHandler {
     // The platform is given the whole section up front, so that a hang-up cannot cancel any part of it.
     let done = ignore;
     const kept = keepAlive(settings.waitUntil, new Promise<void>((resolve) => done = resolve));
-    const started = performance.now();
+    const started = now();
     // Deno warns when a request's signal is read, so only a request that queues reads it.
     let hangUp: AbortSignal | undefined;
     let lease;
@@ -102,7 +102,7 @@ export function serialize(options: SerializeOptions): MiddlewareHandler {
       done();
       return hangUp?.aborted && error === hangUp.reason ? new Response(null, { status: 499 }) : refuse(c, next, error);
     }
-    const waited = performance.now() - started;
+    const waited = now() - started;
     noteHeld(c, { engine, settings, lease });
 
     // At `wait: 0`, a client whose next request outran the release would be refused.

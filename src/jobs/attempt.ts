@@ -32,7 +32,7 @@ export async function attempt<Args, Result>(
   } catch (error) {
     if (pauseEnd) return deferForPause(state, envelope, pauseEnd);
     // Not the job's failure; and another worker may have the envelope by now, whose record must stand.
-    if (lease.wasTakenAway) {
+    if (lease.loss && !lease.final) {
       return { status: "deferred", reason: "busy", retryAfter: jitter(1_000, 0.5), envelope, error };
     }
     outcome = afterFailure(options, envelope, error);

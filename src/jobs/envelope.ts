@@ -1,4 +1,4 @@
-import { expect, isObject, text, whole } from "../check.ts";
+import { expect, isObject, safeInteger, text } from "../check.ts";
 
 /** One job as it travels through a queue. It is plain JSON. */
 export interface JobEnvelope<Args = unknown> {
@@ -25,7 +25,7 @@ export function readEnvelope(value: unknown): JobEnvelope {
   text(1, 100)("envelope.job", value.job);
   text(1, 100)("envelope.id", value.id);
   text(0, 256)("envelope.key", value.key);
-  whole(1, Number.MAX_SAFE_INTEGER)("envelope.attempt", value.attempt);
-  if (value.notBefore !== undefined) whole(0, Number.MAX_SAFE_INTEGER)("envelope.notBefore", value.notBefore);
+  safeInteger(1)("envelope.attempt", value.attempt);
+  if (value.notBefore !== undefined) safeInteger(0)("envelope.notBefore", value.notBefore);
   return value as unknown as JobEnvelope;
 }

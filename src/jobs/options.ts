@@ -1,4 +1,15 @@
-import { boolean, callable, type Check, checkOptions, duration, expect, oneOf, text, whole } from "../check.ts";
+import {
+  boolean,
+  callable,
+  type Check,
+  checkOptions,
+  duration,
+  expect,
+  oneOf,
+  safeInteger,
+  text,
+  whole,
+} from "../check.ts";
 import type { Lease } from "../lock/lease.ts";
 import type { Keys } from "../lock/locker.ts";
 import { LOCK_RULES, type LockOptions, toKeys } from "../lock/options.ts";
@@ -63,7 +74,7 @@ export interface JobOptions<Args, Result> extends Pick<LockOptions, "ttl" | "max
 
 const isName = text(1, 100);
 const isPeriod = duration(1, 365 * DAY);
-const WINDOW_RULES = { limit: whole(1, Number.MAX_SAFE_INTEGER), per: isPeriod, key: callable };
+const WINDOW_RULES = { limit: safeInteger(1), per: isPeriod, key: callable };
 
 const RULES: Record<keyof JobOptions<unknown, unknown>, Check> = {
   name: isName,

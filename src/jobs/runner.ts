@@ -1,5 +1,5 @@
 import { LockBusyError } from "../errors.ts";
-import type { Engine } from "../lock/engine.ts";
+import { type Engine, privateSettings, soleDatabase } from "../lock/engine.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import { fromJson, type Settings } from "../lock/options.ts";
 import { JobState, type Verdict, type Window } from "../store/jobs.ts";
@@ -23,7 +23,7 @@ export class Runner<Args, Result> {
     const { name, pauseGroup, unique, ordered, rate, ttl, maxHold, cooldown, tags, concurrency } = options;
     const { remember = DAY, uniqueFor = DAY / 24, orderTimeout = 300_000 } = options;
     this.#name = encodeURIComponent(name);
-    this.state = new JobState(engine.database("a job"), {
+    this.state = new JobState(soleDatabase(engine, "a job"), {
       name: this.#name,
       pause: pauseGroup ? `group:${pauseGroup}` : `job:${name}`,
       remember: Math.ceil(remember),
@@ -31,7 +31,15 @@ export class Runner<Args, Result> {
       ...(ordered && { orderTimeout: Math.ceil(orderTimeout) }),
       rated: Boolean(rate),
     });
-    this.#settings = engine.privateSettings({ ttl, maxHold, cooldown, tags, limit: concurrency, wait: 0, renew: true });
+    this.#settings = privateSettings(engine, {
+      ttl,
+      maxHold,
+      cooldown,
+      tags,
+      limit: concurrency,
+      wait: 0,
+      renew: true,
+    });
   }
 
   keyOf(args: Args): Promise<string> {

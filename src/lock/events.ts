@@ -1,5 +1,5 @@
 import type { LockBusyError, LockLostError } from "../errors.ts";
-import { ignore } from "../time.ts";
+import { ignore, now } from "../time.ts";
 import type { LockOptions, WaitUntil } from "./options.ts";
 
 /**
@@ -37,46 +37,28 @@ type Detail<E = LockEvent> = E extends LockEvent ? Omit<E, Exclude<keyof LockEve
 /** Hears events. Its errors are dropped. A promise that it returns is given to `waitUntil`, and never awaited. */
 export type LockListener = (event: LockEvent) => unknown;
 
-/** One acquisition's way out to the listeners and the platform. Nothing that they do comes back as an error. */
-export class Reporter {
-  #id?: string;
-  #started: number;
-  #granted?: number;
+/** Reports one step of an acquisition. The step that is its grant also says which keys were `taken`. */
+export type Emit = (detail: Detail, taken?: string[]) => void;
 
-  constructor(private listeners: LockListener[], private keys: string[], private options: LockOptions) {
-    this.#started = listeners.length && performance.now();
-  }
-
-  granted(keys: string[]): void {
-    this.keys = keys;
-    this.#granted = this.listeners.length && performance.now();
-  }
-
-  emit(detail: Detail): void {
-    if (!this.listeners.length) return;
-    const now = performance.now();
-    const granted = this.#granted ?? now;
-    const event: LockEvent = {
-      ...detail,
-      id: this.#id ??= crypto.randomUUID(),
-      key: this.keys[0],
-      keys: [...this.keys],
-      tags: { ...this.options.tags },
-      waited: granted - this.#started,
-      held: now - granted,
-    };
-    for (const listener of this.listeners) {
+/** One acquisition's way out to the listeners. Nothing that they do comes back as an error. */
+export function emitter(listeners: LockListener[], keys: string[], { tags, waitUntil }: LockOptions): Emit {
+  if (!listeners.length) return ignore;
+  const id = crypto.randomUUID();
+  const started = now();
+  let granted: number | undefined;
+  return (detail, taken) => {
+    const at = now();
+    if (taken) [keys, granted] = [taken, at];
+    const held = at - (granted ?? at);
+    const waited = (granted ?? at) - started;
+    const event: LockEvent = { ...detail, id, key: keys[0], keys: [...keys], tags: { ...tags }, waited, held };
+    for (const listener of listeners) {
       try {
         const result = listener(event);
-        if (result instanceof Promise) this.keepAlive(result.catch(ignore));
+        if (result instanceof Promise) keepAlive(waitUntil, result.catch(ignore));
       } catch { /* A listener must not harm the lock. */ }
     }
-  }
-
-  /** `work` must not reject. */
-  keepAlive(work: Promise<unknown>): void {
-    keepAlive(this.options.waitUntil, work);
-  }
+  };
 }
 
 /** Says whether the platform took the work on. `work` must not reject, which would fail a queue batch. */

@@ -1,5 +1,5 @@
-import { expect, isObject, whole } from "../check.ts";
-import { LOCK_RULES, toKeys } from "./options.ts";
+import { type Check, expect, isObject, safeInteger } from "../check.ts";
+import { rulesFor, toKeys } from "./options.ts";
 
 /** A lease as JSON, for `resume` in another invocation. It holds the token, so treat it as a secret. */
 export interface LeaseHandle {
@@ -21,15 +21,19 @@ export interface LeaseHandle {
   cooldown: number;
 }
 
+const RULES: Record<keyof LeaseHandle, Check> = {
+  v: (name, value) => expect(value === 1, name, "1, the version that this release reads"),
+  keys: (name, value) => expect(Array.isArray(value), name, "an array"),
+  token: (name, value) => expect(typeof value === "string" && /^[\da-f-]{36}$/.test(value), name, "a lease token"),
+  fence: safeInteger(1),
+  slot: safeInteger(0),
+  ...rulesFor("ttl", "renew", "cooldown"),
+};
+
 /** Fields that it does not know are passed over, so that a later release may add some. */
 export function readHandle(value: unknown): LeaseHandle {
   expect(isObject(value), "handle", "the object that toJSON() or detach() gave");
-  const { v, keys, token, fence, slot, ttl, renew, cooldown } = value;
-  expect(v === 1, "handle.v", "1, the version that this release reads");
-  expect(Array.isArray(keys), "handle.keys", "an array");
-  expect(typeof token === "string" && /^[\da-f-]{36}$/.test(token), "handle.token", "a lease token");
-  whole(1, Number.MAX_SAFE_INTEGER)("handle.fence", fence);
-  whole(0, Number.MAX_SAFE_INTEGER)("handle.slot", slot);
-  for (const name of ["ttl", "renew", "cooldown"] as const) LOCK_RULES[name](`handle.${name}`, value[name]);
-  return { v, keys: toKeys(keys), token, fence, slot, ttl, renew, cooldown } as LeaseHandle;
+  const handle: Record<string, unknown> = {};
+  for (const [name, check] of Object.entries(RULES)) check(`handle.${name}`, handle[name] = value[name]);
+  return { ...handle, keys: toKeys(handle.keys) } as LeaseHandle;
 }

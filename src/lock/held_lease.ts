@@ -2,32 +2,33 @@ import { expect } from "../check.ts";
 import { LockLostError } from "../errors.ts";
 import type { Grant, Store } from "../store/types.ts";
 import { ignore } from "../time.ts";
-import type { Reporter } from "./events.ts";
+import { type Emit, keepAlive } from "./events.ts";
 import type { LeaseHandle } from "./handle.ts";
 import { Lease } from "./lease.ts";
 import { LOCK_RULES, type Settings } from "./options.ts";
-import { Watchdog } from "./watchdog.ts";
+import { startWatchdog, type Watchdog } from "./watchdog.ts";
 
-type State = { is: "held" | "released" | "detached" } | { is: "lost"; error: LockLostError };
+/** A lost lease's state is the error that says why. */
+type State = "held" | "released" | "detached" | LockLostError;
 
 /** The one implementation of `Lease`. What it adds to that class is for the library's own callers. */
 export class HeldLease extends Lease {
-  readonly key: string;
-  readonly keys: readonly string[];
-  readonly fence: number;
-  readonly slot: number;
-  #state: State = { is: "held" };
+  declare readonly key: string;
+  declare readonly keys: readonly string[];
+  declare readonly fence: number;
+  declare readonly slot: number;
+  #state: State = "held";
   #grant: Grant;
   #store: Store;
   #settings: Settings;
-  #reporter: Reporter;
+  #emit: Emit;
   #watchdog: Watchdog;
   #controller?: AbortController;
   #background = new Set<Promise<void>>();
   #release?: Promise<boolean>;
   #ended = ignore;
 
-  constructor(store: Store, grant: Grant, settings: Settings, reporter: Reporter, seq = 0) {
+  constructor(store: Store, grant: Grant, settings: Settings, emit: Emit, seq = 0) {
     super();
     this.key = grant.keys[0];
     this.keys = Object.freeze([...grant.keys]);
@@ -36,23 +37,10 @@ export class HeldLease extends Lease {
     this.#grant = grant;
     this.#store = store;
     this.#settings = settings;
-    this.#reporter = reporter;
-    this.#watchdog = new Watchdog(grant.term, seq, {
-      ttl: settings.ttl,
-      renews: settings.renew,
-      send: async (renewal, signal) => {
-        const renewed = await store.renew(grant, renewal, { signal });
-        grant.provisional = false;
-        if (!renewed?.alone) grant.idle = undefined;
-        return renewed;
-      },
-      renewed: () => reporter.emit({ type: "renewed", fence: this.fence }),
-      failed: (error) => reporter.emit({ type: "error", during: "renew", error }),
-      lost: (why, cause) => this.#lose(why, cause),
-    });
-    if (settings.renew && settings.waitUntil) reporter.keepAlive(new Promise<void>((end) => this.#ended = end));
-    reporter.granted(grant.keys);
-    reporter.emit({ type: "acquired", fence: this.fence });
+    this.#emit = emit;
+    this.#watchdog = startWatchdog(store, grant, settings, emit, seq, (why, cause) => this.#lose(why, cause));
+    if (settings.renew && settings.waitUntil) this.#keepAlive(new Promise<void>((end) => this.#ended = end));
+    emit({ type: "acquired", fence: this.fence }, grant.keys);
   }
 
   get token(): string {
@@ -73,12 +61,12 @@ export class HeldLease extends Lease {
   /** Why the lease is lost, if it is by now. */
   get loss(): LockLostError | undefined {
     this.#watchdog.remaining();
-    return this.#state.is === "lost" ? this.#state.error : undefined;
+    return this.#state instanceof LockLostError ? this.#state : undefined;
   }
 
-  /** It is lost, and not because its holder ran into `maxHold`. */
-  get wasTakenAway(): boolean {
-    return this.loss !== undefined && !this.#watchdog.final;
+  /** Its time ends at `maxHold`, so a loss is its holder's own doing. */
+  get final(): boolean | undefined {
+    return this.#grant.term.final;
   }
 
   throwIfLost(): void {
@@ -95,10 +83,10 @@ export class HeldLease extends Lease {
     expect(typeof work?.then === "function", "work", "a promise");
     this.#throwIfEnded();
     const settled = Promise.resolve(work)
-      .catch((error) => this.#reporter.emit({ type: "error", during: "background", error }))
+      .catch((error) => this.#emit({ type: "error", during: "background", error }))
       .then(() => void this.#background.delete(settled));
     this.#background.add(settled);
-    this.#reporter.keepAlive(settled);
+    this.#keepAlive(settled);
   }
 
   release(): Promise<boolean> {
@@ -106,10 +94,10 @@ export class HeldLease extends Lease {
   }
 
   releaseWith(cooldown: number): Promise<boolean> {
-    if (this.#state.is === "detached") return Promise.resolve(false);
+    if (this.#state === "detached") return Promise.resolve(false);
     if (!this.#release) {
       this.#release = this.#sendRelease(Math.ceil(cooldown));
-      this.#reporter.keepAlive(this.#release.then(this.#ended, () => {
+      this.#keepAlive(this.#release.then(this.#ended, () => {
         this.#release = undefined;
         this.#ended();
       }));
@@ -118,10 +106,10 @@ export class HeldLease extends Lease {
   }
 
   async detach(): Promise<LeaseHandle> {
-    if (this.#state.is === "detached") return this.toJSON();
+    if (this.#state === "detached") return this.toJSON();
     if (this.#grant.provisional) await this.#renew(this.#settings.ttl, false);
     this.#throwIfEnded();
-    this.#state = { is: "detached" };
+    this.#state = "detached";
     this.#watchdog.stop();
     this.#ended();
     return this.toJSON();
@@ -146,7 +134,7 @@ export class HeldLease extends Lease {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    if (this.#background.size) this.#reporter.keepAlive(this.finish());
+    if (this.#background.size) this.#keepAlive(this.finish());
     else await this.finish();
   }
 
@@ -155,7 +143,7 @@ export class HeldLease extends Lease {
     try {
       await this.#watchdog.renew(ttl, exact);
     } catch (error) {
-      this.#reporter.emit({ type: "error", during: "renew", error });
+      this.#emit({ type: "error", during: "renew", error });
       throw this.loss ?? error;
     }
     this.#throwIfEnded();
@@ -163,32 +151,36 @@ export class HeldLease extends Lease {
 
   async #sendRelease(cooldown: number): Promise<boolean> {
     const wasLost = this.loss;
-    if (!wasLost) this.#state = { is: "released" };
+    if (!wasLost) this.#state = "released";
     this.#watchdog.stop();
     try {
       // Even a lost lease is sent, since the store's term is a little longer than ours.
       const held = await this.#store.release(this.#grant, cooldown, {});
       if (wasLost) return false;
-      if (held) this.#reporter.emit({ type: "released", fence: this.fence });
-      else this.#lose("the store no longer had it");
+      if (held) this.#emit({ type: "released", fence: this.fence });
+      else this.#lose("the store no longer has it");
       return held;
     } catch (error) {
       if (wasLost) return false;
-      this.#reporter.emit({ type: "error", during: "release", error });
+      this.#emit({ type: "error", during: "release", error });
       throw error;
     }
   }
 
+  #keepAlive(work: Promise<unknown>): void {
+    keepAlive(this.#settings.waitUntil, work);
+  }
+
   #throwIfEnded(): void {
     this.throwIfLost();
-    if (this.#state.is !== "held") throw new LockLostError(this.key, `it was ${this.#state.is}`);
+    if (this.#state !== "held") throw new LockLostError(this.key, `it was ${this.#state}`);
   }
 
   #lose(why: string, cause?: unknown): void {
     const error = new LockLostError(this.key, why, cause ? { cause } : undefined);
-    this.#state = { is: "lost", error };
+    this.#state = error;
     this.#controller?.abort(error);
-    this.#reporter.emit({ type: "lost", fence: this.fence, error });
+    this.#emit({ type: "lost", fence: this.fence, error });
     this.#ended();
   }
 }

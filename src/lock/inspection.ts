@@ -58,7 +58,7 @@ export function toInfo({ key, now, holders, waiters }: Snapshot): LockInfo {
     const { slot, fence, expires, cooling } = holder;
     let info = bySlot.get(slot);
     if (!info?.holds) {
-      info = { ...describe(holder), fence: Number(fence), slot, holds: 0, remaining: info?.remaining ?? 0 };
+      info = { ...describe(holder), fence: +fence, slot, holds: 0, remaining: info?.remaining ?? 0 };
       bySlot.set(slot, info);
     }
     if (!cooling) info.holds++;
@@ -67,13 +67,14 @@ export function toInfo({ key, now, holders, waiters }: Snapshot): LockInfo {
   return { key, holders: [...bySlot.values()], waiters: waiters.map(describe) };
 }
 
+function* batches(keys: string[]): Generator<string[]> {
+  for (let i = 0; i < keys.length; i += MAX_KEYS) yield keys.slice(i, i + MAX_KEYS);
+}
+
 /** Forces each key, a batch at a time, and says how many were held. */
 export async function forceEach(store: Store, keys: string[]): Promise<number> {
   let count = 0;
-  for (let i = 0; i < keys.length; i += MAX_KEYS) {
-    const held = await Promise.all(keys.slice(i, i + MAX_KEYS).map((key) => store.forceRelease(key)));
-    count += held.filter(Boolean).length;
-  }
+  for (const batch of batches(keys)) count += (await Promise.all(batch.map(store.forceRelease))).filter(Boolean).length;
   return count;
 }
 
@@ -82,9 +83,8 @@ export async function* inUse(store: Store, options: ListOptions): AsyncGenerator
   const { prefix = "" } = checkOptions(options, { prefix: text(0, 1024) });
   const seen = new Set<string>();
   for await (const page of store.scan(prefix)) {
-    const fresh = page.filter((key) => !seen.has(key) && seen.add(key));
-    for (let i = 0; i < fresh.length; i += MAX_KEYS) {
-      const snapshots = await store.inspect(fresh.slice(i, i + MAX_KEYS));
+    for (const batch of batches(page.filter((key) => !seen.has(key) && seen.add(key)))) {
+      const snapshots = await store.inspect(batch);
       yield snapshots.filter(({ holders, waiters }) => holders.length || waiters.length).map(toInfo);
     }
   }

@@ -1,10 +1,10 @@
-import { checkOptions, duration, whole } from "../check.ts";
+import { checkOptions, duration, safeInteger } from "../check.ts";
 import { LockBusyError } from "../errors.ts";
-import { LatchState } from "../store/latch.ts";
-import { DAY } from "../time.ts";
-import type { Engine } from "./engine.ts";
+import { countId, idsMissing, latchWakeups } from "../store/latch.ts";
+import { DAY, now } from "../time.ts";
+import { type Engine, privateSettings, soleDatabase } from "./engine.ts";
 import { isKey, type LockOptions, rulesFor } from "./options.ts";
-import { Sleeper } from "./sleeper.ts";
+import { createSleeper } from "./sleeper.ts";
 
 /** Options for {@linkcode Locker.latch}. */
 export interface LatchOptions {
@@ -33,27 +33,28 @@ export interface Latch {
 
 export function latch(engine: Engine, key: string, options: LatchOptions): Latch {
   isKey("key", key);
-  const rules = { count: whole(1, Number.MAX_SAFE_INTEGER), ttl: duration(100, 365 * DAY) };
+  const rules = { count: safeInteger(1), ttl: duration(100, 365 * DAY) };
   const { count, ttl = DAY / 24 } = checkOptions(options, rules, ["count"]);
-  const state = new LatchState(engine.database("latch"), key, count);
+  const database = soleDatabase(engine, "latch");
   return {
     async countDown(id) {
       const text = Number.isFinite(id) ? String(id) : id as string;
       isKey("id", text);
-      return await state.countDown(text, ttl);
+      return await countId(database, key, count, text, ttl);
     },
 
     async wait(options = {}) {
-      const { wait, signal } = engine.privateSettings(checkOptions(options, rulesFor("wait", "signal")));
+      const { wait, signal } = privateSettings(engine, checkOptions(options, rulesFor("wait", "signal")));
       signal?.throwIfAborted();
-      const sleeper = new Sleeper(wait, await state.wakeups());
+      const end = now() + wait;
+      const sleeper = createSleeper(end, await latchWakeups(database, key));
       try {
-        let left = await state.left(signal);
+        let left = await idsMissing(database, key, count, signal);
         while (left) {
-          if (sleeper.timeIsUp) throw new LockBusyError(key, { retryAfter: 1_000, holders: left, waiters: 0 });
+          if (now() >= end) throw new LockBusyError(key, { retryAfter: 1_000, holders: left, waiters: 0 });
           await sleeper.sleep(signal);
           try {
-            left = await state.left(signal);
+            left = await idsMissing(database, key, count, signal);
             sleeper.answered();
           } catch (error) {
             sleeper.failed(error);

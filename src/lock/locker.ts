@@ -1,14 +1,14 @@
-import { callable, type Check, checkOptions, expect } from "../check.ts";
+import { callable, type Check, checkOptions, expect, expectRange } from "../check.ts";
 import type { RedisClient } from "../store/client.ts";
 import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "../store/connect.ts";
-import { Engine, nullIfBusy, type ResumeOptions, runUnder } from "./engine.ts";
+import { createEngine, type Engine, nullIfBusy, type ResumeOptions, runUnder } from "./engine.ts";
 import type { LockListener } from "./events.ts";
 import type { LeaseHandle } from "./handle.ts";
 import { forceEach, inUse, type ListOptions, type LockInfo, toInfo } from "./inspection.ts";
 import { type Latch, latch, type LatchOptions } from "./latch.ts";
 import type { Lease } from "./lease.ts";
 import { once, type OnceOptions } from "./once.ts";
-import { isKey, LOCK_RULES, type LockOptions, POOL_RULES, type PoolOptions, toKeys } from "./options.ts";
+import { isKey, isKeySource, LOCK_RULES, type LockOptions, POOL_RULES, type PoolOptions, toKeys } from "./options.ts";
 
 /** One key, or up to 100 to take together. A key is 1 to 1,024 bytes of well-formed text, compared exactly. */
 export type Keys = string | readonly string[];
@@ -70,11 +70,10 @@ export class Locker {
   constructor(options: LockerOptions) {
     const { redis, prefix, requestTimeout, onEvent = [], ...defaults } = checkOptions(options, RULES, ["redis"]);
     const databases = [redis].flat().map((client) => connect(client, { prefix, requestTimeout }));
-    if (!databases.length) throw new RangeError("redis must list at least one client");
-    if (new Set(databases.map(({ rest }) => rest.identity)).size < databases.length) {
-      throw new RangeError("redis lists the same database twice, which would give it two votes");
-    }
-    this.#engine = new Engine(databases, defaults, [onEvent].flat());
+    expectRange(databases.length, "redis", "at least one client");
+    const { size } = new Set(databases.map(({ rest }) => rest.identity));
+    expectRange(size === databases.length, "redis", "different databases, not one twice");
+    this.#engine = createEngine(databases, defaults, [onEvent].flat());
     if (databases.length > 1) this.#engine.settings();
     engines.set(this, this.#engine);
   }
@@ -114,19 +113,22 @@ export class Locker {
    */
   async withLock<T>(key: Keys, work: (lease: Lease) => T | PromiseLike<T>, options?: LockOptions): Promise<T> {
     callable("work", work);
-    return runUnder(await this.#engine.acquire(toKeys(key), this.#engine.settings(options)), work);
+    return await runUnder(this.#engine, key, this.#engine.settings(options), work);
   }
 
   /** Makes a function that runs `fn` under its lock, with the same `this` and arguments. It throws as `withLock` does. */
   wrap<Fn extends (...args: never[]) => unknown>(fn: Fn, options: WrapOptions<Parameters<Fn>>): Wrapped<Fn> {
     callable("fn", fn);
-    const isKeySource: Check = (_, key) => typeof key === "function" || toKeys(key);
     const { key, ...rest } = checkOptions(options, { ...LOCK_RULES, key: isKeySource }, ["key"]);
     const engine = this.#engine;
     const settings = engine.settings(rest);
     return async function (this: unknown, ...args: Parameters<Fn>) {
-      const keys = toKeys(typeof key === "function" ? await key(...args) : key);
-      return await runUnder(await engine.acquire(keys, settings), () => fn.apply(this, args));
+      return runUnder(
+        engine,
+        typeof key === "function" ? await key(...args) : key,
+        settings,
+        () => fn.apply(this, args),
+      );
     } as Wrapped<Fn>;
   }
 

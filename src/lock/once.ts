@@ -1,8 +1,8 @@
 import { callable, checkOptions, duration } from "../check.ts";
 import { LockBusyError, LockLostError } from "../errors.ts";
 import { readValue, storeValue } from "../store/once.ts";
-import { DAY } from "../time.ts";
-import { type Engine, nullIfBusy } from "./engine.ts";
+import { DAY, now } from "../time.ts";
+import { type Engine, nullIfBusy, privateSettings, soleDatabase } from "./engine.ts";
 import type { HeldLease } from "./held_lease.ts";
 import type { Lease } from "./lease.ts";
 import { fromJson, isKey, type LockOptions, rulesFor, type Settings, toJson } from "./options.ts";
@@ -29,11 +29,11 @@ export async function once<T>(
   isKey("key", key);
   callable("compute", compute);
   const { keep = 60_000, ...given } = checkOptions(options, RULES);
-  const database = engine.database("once");
-  const settings = engine.privateSettings(given);
-  const end = performance.now() + settings.wait;
+  const database = soleDatabase(engine, "once");
+  const settings = privateSettings(engine, given);
+  const end = now() + settings.wait;
   const take = (terms: Partial<Settings>) =>
-    engine.acquire([`once:${key}`], { ...settings, wait: Math.max(0, end - performance.now()), ...terms });
+    engine.acquire([`once:${key}`], { ...settings, wait: Math.max(0, end - now()), ...terms });
   const read = () => readValue(database, key, settings.signal);
 
   /** Gives what is cached by now; failing that, an exclusive holder computes it. */
@@ -44,26 +44,27 @@ export async function once<T>(
       const value = await compute(lease);
       const json = value === undefined ? "" : toJson("the computed value", value);
       lease.throwIfLost();
-      if (await storeValue(database, lease, { key, json, keep })) return json;
+      if (await storeValue(database, lease, key, json, keep)) return json;
       throw new LockLostError(lease.key, "the store no longer has it");
     } finally {
       await lease[Symbol.asyncDispose]();
     }
   };
 
+  const obtain = async () => {
+    const first = await take({ wait: 0, probe: true }).catch(nullIfBusy);
+    // The others wait as readers, so that one release wakes them all. If there is still no value, they take turns.
+    const json = await under(first ?? await take({ mode: "shared", limit: Infinity }), first !== null);
+    try {
+      return json ?? (await under(await take({}), true))!;
+    } catch (error) {
+      // The value may have come long before this caller's turn would have.
+      const late = error instanceof LockBusyError ? await read() : null;
+      if (late === null) throw error;
+      return late;
+    }
+  };
+
   settings.signal?.throwIfAborted();
-  const cached = await read();
-  if (cached !== null) return fromJson(cached);
-  const first = await take({ wait: 0, probe: true }).catch(nullIfBusy);
-  // The others wait as readers, so that one release wakes them all. If there is still no value, they take turns.
-  const json = first ? await under(first, true) : await under(await take({ mode: "shared", limit: Infinity }), false);
-  if (json !== null) return fromJson(json);
-  try {
-    return fromJson((await under(await take({}), true))!);
-  } catch (error) {
-    // The value may have come long before this caller's turn would have.
-    const late = error instanceof LockBusyError ? await read() : null;
-    if (late === null) throw error;
-    return fromJson(late);
-  }
+  return fromJson(await read() ?? await obtain());
 }

@@ -5,8 +5,10 @@ import {
   checkOptions,
   duration,
   expect,
+  expectRange,
   isObject,
   oneOf,
+  orFunction,
   text,
   whole,
 } from "../check.ts";
@@ -82,6 +84,7 @@ export type Settings = LockOptions & Required<Pick<LockOptions, keyof typeof DEF
 
 export const MAX_KEYS = 100;
 export const isKey: Check = text(1, 1024);
+export const isKeySource: Check = orFunction((_, key) => toKeys(key));
 const isLabel = text(1, 256);
 
 export const LOCK_RULES: Record<keyof LockOptions, Check> = {
@@ -99,9 +102,7 @@ export const LOCK_RULES: Record<keyof LockOptions, Check> = {
   fair: boolean,
   cooldown: duration(0, 7 * DAY),
   maxWaiters: whole(0),
-  meta(name, value) {
-    if (byteLength(toJson(name, value)) > 4096) throw new RangeError(`${name} must be at most 4 KiB of JSON`);
-  },
+  meta: (name, value) => expectRange(byteLength(toJson(name, value)) <= 4096, name, "at most 4 KiB of JSON"),
   tags(name, value) {
     expect(isObject(value), name, "an object of strings");
     for (const [tag, label] of Object.entries(value)) {
@@ -119,8 +120,8 @@ export const LOCK_RULES: Record<keyof LockOptions, Check> = {
 export const POOL_RULES: Record<keyof PoolOptions, Check> = { ...LOCK_RULES, count: whole(1) };
 
 /** The rules for a call that takes only some of the lock options, so that it refuses the rest. */
-export function rulesFor(...names: (keyof LockOptions)[]): Record<string, Check> {
-  return Object.fromEntries(names.map((name) => [name, LOCK_RULES[name]]));
+export function rulesFor<Name extends keyof LockOptions>(...names: Name[]): Record<Name, Check> {
+  return Object.fromEntries(names.map((name) => [name, LOCK_RULES[name]])) as Record<Name, Check>;
 }
 
 export function toJson(name: string, value: unknown): string {
@@ -140,7 +141,7 @@ export function fromJson<T>(json: string): T {
 /** The keys of a call, each once, in the order given. */
 export function toKeys(key: unknown): string[] {
   const keys = Array.isArray(key) ? [...new Set(key)] : [key];
-  if (!keys.length || keys.length > MAX_KEYS) throw new RangeError(`keys must be 1 to ${MAX_KEYS}: ${keys.length}`);
+  expectRange(keys.length && keys.length <= MAX_KEYS, "keys", `1 to ${MAX_KEYS}: ${keys.length}`);
   for (const each of keys) isKey("key", each);
   return keys;
 }
@@ -150,27 +151,43 @@ export function toSettings(defaults: LockOptions, options: LockOptions, quorum: 
   const given = { ...defaults, ...checkOptions(options, LOCK_RULES) };
   const settings = { ...DEFAULTS, limit: given.mode === "shared" ? Infinity : 1, ...given };
   const { permits, limit, mode, owner } = settings;
-  if (permits > limit) throw new RangeError(`permits must be at most limit (${limit}): ${permits}`);
+  expectRange(permits <= limit, "permits", `at most limit (${limit}): ${permits}`);
   expect(owner || !options.reentry, "owner", "given with reentry");
   if (quorum) {
-    if (limit !== (mode === "shared" ? Infinity : 1)) refuseOnQuorum("limit", "majorities do not add up permits");
-    if (owner) refuseOnQuorum("owner", "holds on different majorities would not share a fence");
-    if (given.fair) refuseOnQuorum("fair", "they have no common queue");
+    if (limit !== (mode === "shared" ? Infinity : 1)) refuseOnQuorum("limit");
+    if (owner) refuseOnQuorum("owner");
+    if (given.fair) refuseOnQuorum("fair");
   }
   return settings;
 }
 
-export function refuseOnQuorum(name: string, why: string): never {
-  throw new RangeError(`${name} cannot be used with several databases: ${why}`);
+/** The manual gives the reason for each, under Redlock. */
+export function refuseOnQuorum(name: string): never {
+  throw new RangeError(`${name} cannot be used with several databases`);
 }
 
 export function toClaim(keys: string[], count: number, settings: Settings): Claim {
   const { ttl, limit, permits, mode, owner, reentry, renew, maxHold, meta, fair, nested, maxWaiters } = settings;
-  const ask: Claim["ask"] = { ttl: Math.ceil(ttl), limit: Math.min(limit, UNLIMITED), permits };
-  if (mode === "shared") ask.shared = true;
-  if (owner) Object.assign(ask, { owner, reentry: reentry ?? "join", fixed: !renew || undefined });
-  // Scripts print 14 digits, so a limit of decades counts as none.
-  if (maxHold < 1e12) ask.maxHold = Math.ceil(maxHold);
-  if (meta !== undefined) ask.meta = toJson("meta", meta);
-  return { keys, count, ask, fair, nested, maxWaiters };
+  return {
+    keys,
+    ask: {
+      ttl: Math.ceil(ttl),
+      limit: Math.min(limit, UNLIMITED),
+      permits,
+      shared: mode === "shared" || undefined,
+      owner,
+      reentry: owner ? reentry ?? "join" : undefined,
+      fixed: owner && !renew ? true : undefined,
+      // Scripts print 14 digits, so a limit of decades counts as none.
+      maxHold: maxHold < 1e12 ? Math.ceil(maxHold) : undefined,
+      meta: meta === undefined ? meta : toJson("meta", meta),
+      group: keys.length > 1 || undefined,
+    },
+    entry: {
+      count,
+      unfair: !fair || undefined,
+      nested: nested || undefined,
+      maxWaiters: Math.min(maxWaiters, UNLIMITED),
+    },
+  };
 }

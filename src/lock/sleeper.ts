@@ -1,111 +1,109 @@
 import { LockStoreError } from "../errors.ts";
 import { HEARTBEAT } from "../store/types.ts";
 import type { Subscribe } from "../store/wakeups.ts";
-import { ignore, jitter, within } from "../time.ts";
+import { ignore, jitter, now, within } from "../time.ts";
+import { FIRST_POLL, FREE_POLLS, LONGEST_POLL, PATIENCE, POLL_BUDGET, REOPEN_AFTER } from "./pace.ts";
 
-const POLL = { first: 40, longest: 1_000, spread: 0.25 };
-/** Polls average one in this many milliseconds at most, after a burst of `FREE_POLLS`. */
-const POLL_BUDGET = 1_100;
-const FREE_POLLS = 7;
-const REOPEN_AFTER = 10_000;
-/** How long a wait goes on while the store fails every request. */
-const PATIENCE = 10_000;
-
-/** Paces a waiter: long sleeps while its stream is live, backed-off polls while it is not, retries in an outage. */
-export class Sleeper<Message> {
-  #stream: "opening" | "live" | "down" = "down";
-  #openedAt = -Infinity;
-  #close = ignore;
-  /** Something has happened since the last request was sent. */
-  #rung = false;
-  #due = Infinity;
-  #interrupt = ignore;
-  #polls = 0;
-  #ahead = 0;
-  #budgetAt = 0;
-  #heardAt = performance.now();
-  #end: number;
-
-  constructor(
-    wait: number,
-    private subscribe?: Subscribe<Message>,
-    private onMessage = (_: Message) => this.wakeIn(0),
-  ) {
-    this.#end = performance.now() + wait;
-  }
-
-  get timeIsUp(): boolean {
-    return performance.now() >= this.#end;
-  }
-
-  /** Replaces the time at which to look, however the stream is doing. */
-  wakeIn(ms: number): void {
-    if (ms <= 0) this.#rung = true;
-    else this.#due = performance.now() + ms + 1;
-    this.#interrupt();
-  }
-
-  /** Notes an answer. A `due` that was pushed meanwhile is at least as fresh, so it stays. */
-  answered(due = Infinity, ahead = 0): void {
-    this.#heardAt = performance.now();
-    if (this.#due === Infinity) this.wakeIn(Math.max(due, 1));
-    if (ahead < this.#ahead) this.#polls = 0;
-    this.#ahead = ahead;
-  }
-
-  /** Lets a brief outage pass, and throws anything else. */
-  failed(error: unknown): void {
-    const silence = performance.now() - this.#heardAt;
-    if (!(error instanceof LockStoreError) || this.timeIsUp || silence > PATIENCE) throw error;
-    this.wakeIn(jitter(Math.min(100 + silence / 4, 800), 0.25));
-  }
-
+export interface Sleeper {
   /** Resolves when it is time for the next request. */
-  async sleep(signal?: AbortSignal): Promise<void> {
-    const from = performance.now();
-    if (this.#stream === "down" && from - this.#openedAt > REOPEN_AFTER) this.#open();
-    const backOff = jitter(Math.min(POLL.first * (this.#ahead + 1) * 2 ** this.#polls, POLL.longest), POLL.spread);
-    while (!this.#rung) {
-      const left = Math.min(this.#nextLook(from, backOff), this.#end) - performance.now();
-      if (left <= 0) break;
-      await within(new Promise<void>((resolve) => this.#interrupt = resolve), Math.ceil(left), ignore, signal);
-    }
-    if (this.#stream !== "live") {
-      this.#polls++;
-      this.#budgetAt = Math.max(this.#budgetAt, performance.now()) + POLL_BUDGET;
-    }
-    this.#rung = false;
-    this.#due = Infinity;
-  }
-
+  sleep(signal?: AbortSignal): Promise<void>;
+  /** Replaces the time at which to look, however the stream is doing. */
+  wakeIn(ms: number): void;
+  /** Notes an answer. A `due` that was pushed meanwhile is at least as fresh, so it stays. */
+  answered(due?: number, ahead?: number): void;
+  /** Lets a brief outage pass, and throws anything else. */
+  failed(error: unknown): void;
   /** Closes the stream. Further sleeps poll, until it is time to try a new one. */
-  close(): void {
-    this.#close();
-    this.#close = ignore;
-    this.#stream = "down";
-  }
+  close(): void;
+}
 
-  #nextLook(from: number, backOff: number): number {
-    if (this.#stream === "live") return Math.min(from + HEARTBEAT, this.#due);
-    const wanted = Math.min(from + (this.#stream === "opening" ? POLL.longest : backOff), this.#due);
-    return Math.max(wanted, this.#budgetAt - (FREE_POLLS - 1) * POLL_BUDGET);
-  }
+/**
+ * Paces a waiter until `end`: long sleeps while its stream is live, backed-off polls while it is not, retries in an
+ * outage. Without `onMessage`, any message wakes it.
+ */
+export function createSleeper<Message>(
+  end: number,
+  subscribe?: Subscribe<Message>,
+  onMessage?: (message: Message) => void,
+): Sleeper {
+  let stream: "opening" | "live" | "down" = "down";
+  let openedAt = -Infinity;
+  let unsubscribe = ignore;
+  /** Something has happened since the last request was sent. */
+  let rung = false;
+  let dueAt = Infinity;
+  let interrupt = ignore;
+  let polls = 0;
+  let lastAhead = 0;
+  let budgetAt = 0;
+  let heardAt = now();
 
-  #open(): void {
-    if (!this.subscribe) return;
-    this.#stream = "opening";
-    this.#openedAt = performance.now();
-    this.#close = this.subscribe({
+  const wakeIn = (ms: number) => {
+    if (ms <= 0) rung = true;
+    else dueAt = now() + ms + 1;
+    interrupt();
+  };
+
+  const open = (subscribe: Subscribe<Message>) => {
+    stream = "opening";
+    openedAt = now();
+    unsubscribe = subscribe({
       // What was published before the stream opened is lost, so look once more.
-      live: () => {
-        this.#stream = "live";
-        this.wakeIn(0);
+      live() {
+        stream = "live";
+        wakeIn(0);
       },
-      message: this.onMessage,
-      down: () => {
-        this.#stream = "down";
-        this.#interrupt();
+      message: onMessage ?? (() => wakeIn(0)),
+      down() {
+        stream = "down";
+        interrupt();
       },
     });
-  }
+  };
+
+  const nextLook = (from: number, backOff: number) => {
+    if (stream === "live") return Math.min(from + HEARTBEAT, dueAt);
+    const wanted = Math.min(from + (stream === "opening" ? LONGEST_POLL : backOff), dueAt);
+    return Math.max(wanted, budgetAt - (FREE_POLLS - 1) * POLL_BUDGET);
+  };
+
+  return {
+    async sleep(signal) {
+      const from = now();
+      if (subscribe && stream === "down" && from - openedAt > REOPEN_AFTER) open(subscribe);
+      const backOff = jitter(Math.min(FIRST_POLL * (lastAhead + 1) * 2 ** polls, LONGEST_POLL), 0.25);
+      while (!rung) {
+        const left = Math.min(nextLook(from, backOff), end) - now();
+        if (left <= 0) break;
+        await within(new Promise<void>((resolve) => interrupt = resolve), Math.ceil(left), ignore, signal);
+      }
+      if (stream !== "live") {
+        polls++;
+        budgetAt = Math.max(budgetAt, now()) + POLL_BUDGET;
+      }
+      rung = false;
+      dueAt = Infinity;
+    },
+
+    wakeIn,
+
+    answered(due = Infinity, ahead = 0) {
+      heardAt = now();
+      if (dueAt === Infinity) wakeIn(Math.max(due, 1));
+      if (ahead < lastAhead) polls = 0;
+      lastAhead = ahead;
+    },
+
+    failed(error) {
+      const silence = now() - heardAt;
+      if (!(error instanceof LockStoreError) || now() >= end || silence > PATIENCE) throw error;
+      wakeIn(jitter(Math.min(100 + silence / 4, 800), 0.25));
+    },
+
+    close() {
+      unsubscribe();
+      unsubscribe = ignore;
+      stream = "down";
+    },
+  };
 }

@@ -1,97 +1,78 @@
 import { LockBusyError, LockDeadlockError, LockStoreError } from "../errors.ts";
-import type { Answer, Claim, Grant, Queued, Store, Wakeup } from "../store/types.ts";
-import { ignore, jitter, since, sleep, within } from "../time.ts";
-import type { Reporter } from "./events.ts";
+import type { Answer, Claim, Grant, Queued, Store } from "../store/types.ts";
+import { ignore, jitter, now, since, sleep, within } from "../time.ts";
+import { type Emit, keepAlive } from "./events.ts";
 import type { Settings } from "./options.ts";
-import { Sleeper } from "./sleeper.ts";
+import { FAREWELL, MAX_SPOILT } from "./pace.ts";
+import { createSleeper, type Sleeper } from "./sleeper.ts";
 import { timeLeft } from "./term.ts";
-
-/** How long a failed or cancelled call waits to hear that it has left the queue. */
-const FAREWELL = 1_000;
-/** How many grants in a row may arrive too late to use. */
-const MAX_SPOILT = 3;
 
 /** Called when a call really has to wait. It may give one more signal that cancels the wait. */
 export type OnQueued = () => AbortSignal | undefined;
 
 /** One call's way to a grant. However it fails, it leaves the queue and gives back a grant that raced it. */
-export class Wait {
-  #token = crypto.randomUUID();
-  #end: number;
-  #signal: AbortSignal | undefined;
-  #stopListening = ignore;
-
-  constructor(
-    private store: Store,
-    private claim: Claim,
-    private settings: Settings,
-    private reporter: Reporter,
-    private onQueued?: OnQueued,
-  ) {
-    this.#end = performance.now() + settings.wait;
-    this.#signal = settings.signal;
-  }
-
-  async run(): Promise<Grant> {
-    const key = this.claim.keys[0];
-    this.#signal?.throwIfAborted();
-    let answer: Answer;
-    try {
-      answer = await this.#ask(this.settings.wait > 0);
-      if (answer.status === "queued") answer = await this.#queue(answer);
-      else if (answer.status === "busy" && !this.store.wakeups) answer = await this.#backOff(answer);
-    } catch (error) {
-      const left = this.store.release({ keys: this.claim.keys, token: this.#token, fence: 0 }, 0, {}).then(
-        ignore,
-        ignore,
-      );
-      this.reporter.keepAlive(left);
-      await within(left, FAREWELL, ignore);
-      throw error;
-    } finally {
-      this.#stopListening();
-    }
-    if (answer.status === "granted") return answer;
-    throw answer.status === "busy" ? new LockBusyError(key, answer) : new LockDeadlockError(key);
-  }
+export async function waitForGrant(
+  store: Store,
+  claim: Claim,
+  { wait, signal, ttl, renew, waitUntil }: Settings,
+  emit: Emit,
+  onQueued?: OnQueued,
+): Promise<Grant> {
+  const { keys } = claim;
+  const end = now() + wait;
+  let token = crypto.randomUUID();
+  let stopListening = ignore;
 
   /** One turn. A grant that is provisional, or has run out on the way here, is asked for again. */
-  async #ask(stay: boolean, ticket?: string, timeout?: number): Promise<Answer> {
+  const ask = async (stay: boolean, ticket?: string, timeout?: number) => {
     for (let tries = 0; tries < MAX_SPOILT; tries++) {
-      const turn = { token: this.#token, stay, ticket, again: tries > 0 || undefined };
-      const answer = await this.store.acquire(this.claim, turn, { timeout, signal: this.#signal });
+      const answer = await store.acquire(claim, token, { stay, ticket, again: tries > 0 || undefined }, {
+        timeout,
+        signal,
+      });
       if (answer.status !== "granted" || !answer.provisional && timeLeft(answer.term) > 0) return answer;
     }
-    throw new LockStoreError("timeout", this.claim.keys[0], new Error("each grant ran out before it arrived"));
-  }
+    throw new LockStoreError("timeout", keys[0], new Error("each grant ran out before it arrived"));
+  };
 
-  async #queue(first: Queued): Promise<Answer> {
-    const interrupt = this.#startWaiting();
-    let latest = first;
+  /** From here on, `signal` follows the caller's signals and the controller that this gives. */
+  const startWaiting = () => {
+    emit({ type: "queued" });
+    const controller = new AbortController();
+    const sources = [signal, onQueued?.()];
+    const follow = () => sources.forEach((source) => source?.aborted && controller.abort(source.reason));
+    sources.forEach((source) => source?.addEventListener("abort", follow));
+    stopListening = () => sources.forEach((source) => source?.removeEventListener("abort", follow));
+    follow();
+    signal = controller.signal;
+    return controller;
+  };
+
+  const queue = async (latest: Queued) => {
+    const interrupt = startWaiting();
     let pushed: Grant | undefined;
-    const subscribe = this.store.wakeups?.(this.claim, this.#token, () => latest);
-    const sleeper: Sleeper<Wakeup> = new Sleeper(this.#end - performance.now(), subscribe, (wakeup) => {
+    const sleeper: Sleeper = createSleeper(end, store.wakeups?.(claim, token, () => latest), (wakeup) => {
       if (wakeup.status === "due") return sleeper.wakeIn(wakeup.due);
       // With too little of it left to be sure of a renewal, or no renewal to come, claim it by a request instead.
-      const ample = timeLeft(wakeup.term) > (wakeup.provisional ? 1_000 : this.settings.ttl / 2);
-      if (!ample || wakeup.provisional && !this.settings.renew) return sleeper.wakeIn(0);
+      const ample = timeLeft(wakeup.term) > (wakeup.provisional ? 1_000 : ttl / 2);
+      if (!ample || wakeup.provisional && !renew) return sleeper.wakeIn(0);
       pushed = wakeup;
       interrupt.abort();
     });
     // A heartbeat that hangs must be given up in time for another.
-    const timeout = 1_500 + 3 * since(first.sent);
+    const timeout = 1_500 + 3 * since(latest.sent);
     try {
-      sleeper.answered(first.due, first.ahead);
+      sleeper.answered(latest.due, latest.ahead);
       while (true) {
-        await sleeper.sleep(this.#signal);
+        await sleeper.sleep(signal);
         // The last turn takes the key if it can, and leaves the queue if not.
-        const stay = !sleeper.timeIsUp;
-        const answer = await this.#ask(stay, latest.ticket, stay ? timeout : undefined).catch((e) => sleeper.failed(e));
+        const stay = now() < end;
+        const answer = await ask(stay, latest.ticket, stay ? timeout : undefined).catch(sleeper.failed);
         if (!answer) continue;
         if (answer.status !== "queued") return answer;
         if (answer.lapsed) sleeper.close();
         latest = answer;
-        sleeper.answered(answer.due, answer.ahead);
+        sleeper.answered(latest.due, latest.ahead);
       }
     } catch (error) {
       if (pushed) return pushed;
@@ -99,31 +80,34 @@ export class Wait {
     } finally {
       sleeper.close();
     }
-  }
+  };
 
   /** For a store without a queue. A refused token stays refused, so each try has a new one. */
-  async #backOff(first: Answer): Promise<Answer> {
-    let answer = first;
-    for (let tries = 0; answer.status === "busy" && performance.now() < this.#end; tries++) {
-      if (!tries) this.#startWaiting();
+  const backOff = async (answer: Answer) => {
+    for (let tries = 0; answer.status === "busy" && now() < end; tries++) {
+      if (!tries) startWaiting();
       const pause = jitter(Math.min(10 * 2 ** tries, 400, answer.retryAfter + 10), 1.5);
-      await sleep(Math.min(pause, Math.ceil(this.#end - performance.now())), this.#signal);
-      this.#token = crypto.randomUUID();
-      answer = await this.#ask(false);
+      await sleep(Math.min(pause, Math.ceil(end - now())), signal);
+      token = crypto.randomUUID();
+      answer = await ask(false);
     }
     return answer;
-  }
+  };
 
-  /** From here on, `#signal` follows the caller's signals and the controller that this gives. */
-  #startWaiting(): AbortController {
-    this.reporter.emit({ type: "queued" });
-    const controller = new AbortController();
-    const signals = [this.#signal, this.onQueued?.()].filter((signal) => signal !== undefined);
-    const follow = () => signals.forEach((signal) => signal.aborted && controller.abort(signal.reason));
-    signals.forEach((signal) => signal.addEventListener("abort", follow));
-    this.#stopListening = () => signals.forEach((signal) => signal.removeEventListener("abort", follow));
-    follow();
-    this.#signal = controller.signal;
-    return controller;
+  signal?.throwIfAborted();
+  let answer: Answer;
+  try {
+    answer = await ask(wait > 0);
+    if (answer.status === "queued") answer = await queue(answer);
+    else if (!store.wakeups) answer = await backOff(answer);
+  } catch (error) {
+    const left = store.release({ keys, token, fence: 0 }, 0, {}).catch(ignore);
+    keepAlive(waitUntil, left);
+    await within(left, FAREWELL, ignore);
+    throw error;
+  } finally {
+    stopListening();
   }
+  if (answer.status === "granted") return answer;
+  throw answer.status === "busy" ? new LockBusyError(keys[0], answer) : new LockDeadlockError(keys[0]);
 }

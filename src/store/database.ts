@@ -1,25 +1,10 @@
 import { type Stamp, stamp } from "../time.ts";
+import { ACQUIRE, FORCE_RELEASE, READ, RELEASE, RENEW } from "./compact_lua.ts";
 import { unreadable } from "./failure.ts";
 import { CHANNEL, ID_LENGTH, type Kind, namespaceOf } from "./names.ts";
-import type { Rest } from "./rest.ts";
-import { ACQUIRE, FORCE_RELEASE, READ, RELEASE, RENEW } from "./scripts.ts";
+import { type Rest, serverTime } from "./rest.ts";
 import { toSnapshot } from "./snapshot.ts";
-import type {
-  Answer,
-  Busy,
-  Claim,
-  Grant,
-  Hold,
-  Queued,
-  Renewal,
-  Renewed,
-  RequestOptions,
-  Snapshot,
-  Store,
-  Term,
-  Turn,
-  Wakeup,
-} from "./types.ts";
+import type { Busy, Grant, Queued, RequestOptions, Store, Term, Wakeup } from "./types.ts";
 import { type Subscribe, subscribe } from "./wakeups.ts";
 
 interface TermReply {
@@ -37,123 +22,99 @@ interface GrantReply extends TermReply {
   idle?: string;
 }
 
-/** A request was sent no later than it ran, so a term counted from `sent` ends no later than the server's. */
-interface Anchor {
-  sent: Stamp;
-  now: number;
-}
-
 /** Leases in one database, under one prefix. */
-export class Database implements Store {
-  #namespace: string;
-
-  constructor(readonly rest: Rest, readonly prefix: string) {
-    this.#namespace = namespaceOf(prefix);
-  }
-
-  name(kind: Kind, key: string): string {
-    return `${this.#namespace}${kind}:${key}`;
-  }
-
-  /** `turn.vote` and `turn.fence` are for a quorum. */
-  async acquire(claim: Claim, turn: Turn & { vote?: true; fence?: string }, options: RequestOptions): Promise<Answer> {
-    const { keys, ask, count } = claim;
-    const { token, stay, ticket, again, vote, fence } = turn;
-    const sent = stamp();
-    const reply = await this.#run<GrantReply | Omit<Queued, "sent"> | Busy | { status: "deadlock" }>(ACQUIRE, keys, [
-      token,
-      keys.length > 1 ? { ...ask, group: true } : ask,
-      {
-        stay,
-        ticket,
-        again,
-        vote,
-        fence,
-        count,
-        unfair: !claim.fair || undefined,
-        nested: claim.nested || undefined,
-        maxWaiters: claim.maxWaiters < Infinity ? claim.maxWaiters : undefined,
-        sent: this.rest.serverTime,
-      },
-    ], options);
-    if (reply.status === "granted") return toGrant(reply, keys, token, { sent, now: reply.now });
-    return reply.status === "queued" ? { ...reply, sent } : reply;
-  }
-
-  async renew({ keys, token, fence }: Hold, renewal: Renewal, options: RequestOptions): Promise<Renewed | null> {
-    const sent = stamp();
-    type Reply = TermReply & { held: boolean; seq: number; alone: boolean };
-    const reply = await this.#run<Reply>(RENEW, keys, [token, fence, renewal], options);
-    return reply.held ? { term: toTerm(reply, { sent, now: reply.now }), seq: reply.seq, alone: reply.alone } : null;
-  }
-
-  async release({ keys, token, fence, idle }: Hold, cooldown: number, options: RequestOptions): Promise<boolean> {
-    const args = [token, fence, cooldown, !cooldown && idle || ""];
-    return (await this.#run<{ held: boolean }>(RELEASE, keys, args, options)).held;
-  }
-
-  wakeups({ keys }: Claim, token: string, latest: () => Queued): Subscribe<Wakeup> | undefined {
-    const open = this.channel<GrantReply | Exclude<Wakeup, Grant>>(token.slice(0, ID_LENGTH));
-    return open && ((subscriber) =>
-      open({
-        ...subscriber,
-        message: (sent) => subscriber.message(sent.status === "granted" ? toGrant(sent, keys, token, latest()) : sent),
-      }));
-  }
-
+export interface Database extends Store {
+  readonly rest: Rest;
+  /** The name of a Redis key. */
+  name(kind: Kind, key: string): string;
   /** A stream of what scripts publish for `id`, or undefined if the client does not show its endpoint. */
-  channel<Message>(id: string): Subscribe<Message> | undefined {
-    const { endpoint } = this.rest;
-    return endpoint && ((subscriber) => subscribe(endpoint, CHANNEL + id, subscriber));
-  }
-
-  async inspect(keys: string[]): Promise<Snapshot[]> {
-    const { texts, now } = await this.#run<{ texts: string[] }>(READ, keys, []);
-    return keys.map((key, i) => toSnapshot(key, texts[i], now));
-  }
-
-  async *scan(prefix: string): AsyncIterable<string[]> {
-    const match = this.name("lock", prefix).replace(/[\\*?[\]]/g, "\\$&") + "*";
-    const start = this.name("lock", "").length;
-    let cursor = "0";
-    do {
-      const page = await this.rest.call((redis) => redis.scan(cursor as never, { match, count: 1000 }), {
-        key: prefix,
-      });
-      if (!Array.isArray(page) || !Array.isArray(page[1])) throw unreadable(prefix);
-      cursor = String(page[0]);
-      yield page[1].map((name: string) => name.slice(start));
-    } while (cursor !== "0");
-  }
-
-  async forceRelease(key: string): Promise<boolean> {
-    return (await this.#run<{ held: boolean }>(FORCE_RELEASE, [key], [crypto.randomUUID()])).held;
-  }
-
-  #run<T>(script: string, keys: string[], args: unknown[], options?: RequestOptions) {
-    return this.rest.run<T>(script, keys.map((key) => this.name("lock", key)), args, {
-      key: keys[0],
-      signal: options?.signal,
-      timeout: options?.timeout,
-    });
-  }
+  channel<Message>(id: string): Subscribe<Message> | undefined;
 }
 
-function toTerm({ expires, final = false }: TermReply, { sent, now }: Anchor): Term {
+export function createDatabase(rest: Rest, prefix: string): Database {
+  const { endpoint } = rest;
+  const namespace = namespaceOf(prefix);
+  const name = (kind: Kind, key: string) => `${namespace}${kind}:${key}`;
+  const channel: Database["channel"] = (id) =>
+    endpoint && ((subscriber) => subscribe(endpoint, CHANNEL + id, subscriber));
+  const run = <T>(script: string, keys: string[], args: unknown[], { signal, timeout }: RequestOptions = {}) =>
+    rest.run<T>(script, keys.map((key) => name("lock", key)), args, { key: keys[0], signal, timeout });
+
+  return {
+    rest,
+    name,
+    channel,
+
+    async acquire({ keys, ask, entry }, token, turn, options) {
+      const sent = stamp();
+      const args = [token, ask, { sent: serverTime(rest), ...turn, ...entry }];
+      const reply = await run<GrantReply | Omit<Queued, "sent"> | Busy | { status: "deadlock" }>(
+        ACQUIRE,
+        keys,
+        args,
+        options,
+      );
+      if (reply.status === "granted") return toGrant(reply, keys, token, sent, reply.now);
+      return reply.status === "queued" ? { ...reply, sent } : reply;
+    },
+
+    async renew({ keys, token, fence }, renewal, options) {
+      const sent = stamp();
+      type Reply = TermReply & { held: boolean; seq: number; alone: boolean };
+      const reply = await run<Reply>(RENEW, keys, [token, fence, renewal], options);
+      return reply.held ? { ...reply, term: toTerm(reply, sent, reply.now) } : null;
+    },
+
+    async release({ keys, token, fence, idle }, cooldown, options) {
+      return (await run<{ held: boolean }>(RELEASE, keys, [token, fence, cooldown, !cooldown && idle || ""], options))
+        .held;
+    },
+
+    wakeups({ keys }, token, latest) {
+      const open = channel<GrantReply | Exclude<Wakeup, Grant>>(token.slice(0, ID_LENGTH));
+      return open && ((subscriber) =>
+        open({
+          ...subscriber,
+          message: (message) =>
+            subscriber.message(
+              message.status === "granted" ? toGrant(message, keys, token, latest().sent, latest().now) : message,
+            ),
+        }));
+    },
+
+    async inspect(keys) {
+      const { texts, now } = await run<{ texts: string[] }>(READ, keys, []);
+      return keys.map((key, i) => toSnapshot(key, texts[i], now));
+    },
+
+    async *scan(key) {
+      const match = name("lock", key).replace(/[\\*?[\]]/g, "\\$&") + "*";
+      let cursor = "0";
+      do {
+        const page = await rest.call((redis) => redis.scan(cursor as never, { match, count: 1000 }), { key });
+        if (!Array.isArray(page) || !Array.isArray(page[1])) throw unreadable(key);
+        cursor = String(page[0]);
+        yield page[1].map((found: string) => found.slice(name("lock", "").length));
+      } while (cursor !== "0");
+    },
+
+    async forceRelease(key) {
+      return (await run<{ held: boolean }>(FORCE_RELEASE, [key], [crypto.randomUUID()])).held;
+    },
+  };
+}
+
+/** A request was sent no later than it ran, so a term counted from `sent` ends no later than the server's. */
+function toTerm({ expires, final }: TermReply, sent: Stamp, now: number): Term {
   return { from: sent, span: expires - now, final };
 }
 
-function toGrant(reply: GrantReply, keys: string[], token: string, anchor: Anchor): Grant {
-  const { status, slot, provisional = false, idle } = reply;
-  const taken = reply.indexes?.map((index) => keys[index - 1]) ?? keys;
+function toGrant(reply: GrantReply, keys: string[], token: string, sent: Stamp, now: number): Grant {
   return {
-    status,
-    keys: taken,
+    ...reply,
+    keys: reply.indexes?.map((index) => keys[index - 1]) ?? keys,
     token,
-    fence: Number(reply.fence),
-    slot,
-    provisional,
-    idle,
-    term: toTerm(reply, anchor),
+    fence: +reply.fence,
+    term: toTerm(reply, sent, now),
   };
 }

@@ -12,7 +12,7 @@ export function dataLines(): (chunk: Uint8Array) => string[] {
   return (chunk) => {
     const lines = (partial + decoder.decode(chunk, { stream: true })).split(/[\r\n]/);
     partial = lines.pop()!;
-    if (partial.length > MAX_LINE) throw new RangeError("event stream line too long");
-    return lines.filter((line) => line.startsWith("data:")).map((line) => line.slice(line[5] === " " ? 6 : 5));
+    if (partial.length > MAX_LINE) throw new RangeError("line too long");
+    return lines.flatMap((line) => /^data: ?(.*)$/s.exec(line)?.[1] ?? []);
   };
 }

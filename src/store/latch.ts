@@ -1,37 +1,33 @@
-import type { Database } from "./database.ts";
 import { hexDigest } from "../hash.ts";
-import { COUNT } from "./scripts.ts";
+import { COUNT } from "./compact_lua.ts";
+import type { Database } from "./database.ts";
 import { CHANNEL } from "./names.ts";
 import type { Subscribe } from "./wakeups.ts";
 
-/** One latch's state. */
-export class LatchState {
-  #name: string;
+/** A hash, because a comma or a line break in a channel's name would break the stream's framing. */
+function channelOf(database: Database, key: string): Promise<string> {
+  return hexDigest("SHA-1", database.name("latch1", key));
+}
 
-  constructor(private database: Database, private key: string, private count: number) {
-    this.#name = database.name("latch1", key);
-  }
+async function run(database: Database, key: string, args: unknown[], signal?: AbortSignal): Promise<number> {
+  return (await database.rest.run<{ left: number }>(COUNT, [database.name("latch1", key)], args, { key, signal })).left;
+}
 
-  /** Gives how many ids are still missing. */
-  async countDown(id: string, ttl: number): Promise<number> {
-    return this.#run([id, Math.ceil(ttl), CHANNEL + await this.#channel()]);
-  }
+/** Counts `id`, and gives how many of `count` ids are still missing. */
+export async function countId(
+  database: Database,
+  key: string,
+  count: number,
+  id: string,
+  ttl: number,
+): Promise<number> {
+  return run(database, key, [count, id, Math.ceil(ttl), CHANNEL + await channelOf(database, key)]);
+}
 
-  left(signal?: AbortSignal): Promise<number> {
-    return this.#run([], signal);
-  }
+export function idsMissing(database: Database, key: string, count: number, signal?: AbortSignal): Promise<number> {
+  return run(database, key, [count], signal);
+}
 
-  async wakeups(): Promise<Subscribe<unknown> | undefined> {
-    return this.database.channel(await this.#channel());
-  }
-
-  /** A hash, because a comma or a line break in a channel's name would break the stream's framing. */
-  #channel(): Promise<string> {
-    return hexDigest("SHA-1", this.#name);
-  }
-
-  async #run(args: unknown[], signal?: AbortSignal): Promise<number> {
-    const options = { key: this.key, signal };
-    return (await this.database.rest.run<{ left: number }>(COUNT, [this.#name], [this.count, ...args], options)).left;
-  }
+export async function latchWakeups(database: Database, key: string): Promise<Subscribe<unknown> | undefined> {
+  return database.channel(await channelOf(database, key));
 }

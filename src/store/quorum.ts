@@ -1,158 +1,140 @@
 import { LockStoreError } from "../errors.ts";
 import { ignore, since, stamp, within } from "../time.ts";
 import type { Database } from "./database.ts";
-import type {
-  Answer,
-  Busy,
-  Claim,
-  Grant,
-  Hold,
-  Renewal,
-  Renewed,
-  RequestOptions,
-  Snapshot,
-  Store,
-  Term,
-  Turn,
-} from "./types.ts";
-
-/** The answers that had come when a vote was decided. */
-interface Tally<T> {
-  carried: boolean;
-  ayes: T[];
-  noes: T[];
-}
-
-interface Vote<T> {
-  key: string;
-  ask(database: Database, signal: AbortSignal): Promise<T>;
-  isAye(answer: T): boolean;
-  /** When a majority has answered but is split, give the rest only a moment, and then count the vote as lost. */
-  hurry?: boolean;
-  signal?: AbortSignal;
-}
+import type { Answer, Busy, Grant, Renewed, Store, Term } from "./types.ts";
 
 /** Redlock: a lease is held while a majority of independent databases holds it. It has no queue. */
-export class Quorum implements Store {
-  #majority: number;
+export function quorum(databases: Database[]): Store {
+  const majority = Math.floor(databases.length / 2) + 1;
+  const spare = databases.length - majority;
 
-  constructor(private databases: Database[]) {
-    this.#majority = Math.floor(databases.length / 2) + 1;
+  function noMajority(key: string, failures: unknown[]): LockStoreError {
+    const [code, other] = new Set(failures.map((failure) => (failure as LockStoreError).code));
+    const cause = new AggregateError(failures, `no majority: ${failures.length} of ${databases.length} failed`);
+    return new LockStoreError(other ? "unreachable" : code, key, cause);
   }
 
   /**
-   * The first round takes the keys, and the highest fence offered becomes the lease's. The second stores that fence
-   * on a majority, so that the next lease's is higher whichever databases grant it, and whatever their clocks say.
-   * It also takes the keys where a rival has since backed off.
+   * Asks all at once, and as soon as the rest cannot change the result, gives the answers of the side that won.
+   * Silence never counts as a no. With `hurry`, when a majority has answered but is split, the rest get only a moment,
+   * and then the noes have it.
    */
-  async acquire(claim: Claim, { token }: Turn, { signal }: RequestOptions): Promise<Answer> {
-    const round = (fence?: string) =>
-      this.#vote<Answer>({
-        key: claim.keys[0],
-        ask: (database, signal) => database.acquire(claim, { token, stay: false, vote: true, fence }, { signal }),
-        isAye: (answer) => answer.status === "granted",
-        hurry: true,
-        signal,
-      });
-    let tally = await round();
-    if (tally.carried) {
-      const offers = tally.ayes as Grant[];
-      const fence = Math.max(...offers.map((offer) => offer.fence));
-      tally = await round(String(fence));
-      if (tally.carried) {
-        const grants = tally.ayes as Grant[];
-        // If the first round's lease ran out meanwhile, a rival may have had a higher fence since.
-        const first = shortest(offers);
-        const term = since(first.from) < first.span * 0.9 ? shortest(grants) : { ...first, span: 0 };
-        return { ...grants[0], fence, term, idle: undefined, provisional: grants.some((grant) => grant.provisional) };
-      }
-    }
-    await this.release({ keys: claim.keys, token, fence: 0 }, 0, { timeout: 1000 }).catch(ignore);
-    return (tally.noes as Busy[]).reduce((a, b) => a.retryAfter > b.retryAfter ? a : b);
-  }
-
-  async renew(hold: Hold, renewal: Renewal, { signal }: RequestOptions): Promise<Renewed | null> {
-    const { carried, ayes } = await this.#vote({
-      key: hold.keys[0],
-      // A database that missed the second round holds the lease under a fence of its own.
-      ask: (database, signal) => database.renew({ ...hold, fence: 0 }, renewal, { signal }),
-      isAye: Boolean,
-      signal,
-    });
-    const renewed = ayes as Renewed[];
-    return carried ? { term: shortest(renewed), seq: Math.max(...renewed.map(({ seq }) => seq)), alone: false } : null;
-  }
-
-  async release(hold: Hold, cooldown: number, { timeout }: RequestOptions): Promise<boolean> {
-    const { carried } = await this.#vote({
-      key: hold.keys[0],
-      ask: (database, signal) => database.release(hold, cooldown, { signal, timeout }),
-      isAye: (held) => held || !hold.fence,
-    });
-    return carried;
-  }
-
-  /** Any majority includes a database that knows the holder, so this shows the fullest of a majority's answers. */
-  async inspect(keys: string[]): Promise<Snapshot[]> {
-    const { ayes } = await this.#vote({ key: keys[0], ask: (database) => database.inspect(keys), isAye: () => true });
-    return keys.map((_, i) =>
-      ayes.map((snapshots) => snapshots[i]).reduce((a, b) => b.holders.length > a.holders.length ? b : a)
-    );
-  }
-
-  async *scan(prefix: string): AsyncIterable<string[]> {
-    const failures: unknown[] = [];
-    for (const database of this.databases) {
-      try {
-        yield* database.scan(prefix);
-      } catch (error) {
-        if (failures.push(error) > this.databases.length - this.#majority) throw this.#noMajority(prefix, failures);
-      }
-    }
-  }
-
-  async forceRelease(key: string): Promise<boolean> {
-    const { ayes } = await this.#vote({ key, ask: (database) => database.forceRelease(key), isAye: () => true });
-    return ayes.includes(true);
-  }
-
-  /** Asks all at once, and answers as soon as the rest cannot change the result. Silence never counts as a no. */
-  async #vote<T>({ key, ask, isAye, hurry, signal }: Vote<T>): Promise<Tally<T>> {
+  async function vote<T>(
+    key: string,
+    ask: (database: Database, signal: AbortSignal) => Promise<T>,
+    isAye: (answer: T) => boolean,
+    signal?: AbortSignal,
+    hurry?: boolean,
+  ): Promise<T[]> {
     const ayes: T[] = [], noes: T[] = [], failures: unknown[] = [];
-    const spare = this.databases.length - this.#majority;
     const started = stamp();
     const decided = new AbortController();
     let onAnswer = ignore;
-    for (const database of this.databases) {
+    for (const database of databases) {
       ask(database, decided.signal)
         .then((answer) => (isAye(answer) ? ayes : noes).push(answer), (error) => failures.push(error))
         .then(() => onAnswer());
     }
     try {
       let impatient = false;
-      while (ayes.length < this.#majority && noes.length <= spare) {
+      while (ayes.length < majority && noes.length <= spare) {
         const answered = ayes.length + noes.length;
-        const split = hurry && answered >= this.#majority;
-        const complete = answered + failures.length === this.databases.length;
+        const split = hurry && answered >= majority;
+        const complete = answered + failures.length === databases.length;
         if (split && (complete || impatient)) break;
-        if (complete || failures.length > spare) throw this.#noMajority(key, failures);
+        if (complete || failures.length > spare) throw noMajority(key, failures);
         const next = new Promise<boolean>((resolve) => onAnswer = () => resolve(false));
         impatient = await within(next, split ? 50 + since(started) : Infinity, () => true, signal);
       }
-      return { carried: ayes.length >= this.#majority, ayes: [...ayes], noes: [...noes] };
+      return [...ayes.length < majority ? noes : ayes];
     } finally {
       decided.abort();
     }
   }
 
-  #noMajority(key: string, failures: unknown[]): LockStoreError {
-    const codes = new Set(failures.map((failure) => (failure as LockStoreError).code));
-    const cause = new AggregateError(failures, `no majority: ${failures.length} of ${this.databases.length} failed`);
-    return new LockStoreError(codes.size === 1 ? [...codes][0] : "unreachable", key, cause);
-  }
+  const store: Store = {
+    /**
+     * The first round takes the keys, and the highest fence offered becomes the lease's. The second stores that fence
+     * on a majority, so that the next lease's is higher whichever databases grant it, and whatever their clocks say.
+     * It also takes the keys where a rival has since backed off.
+     */
+    async acquire(claim, token, _, { signal }) {
+      const round = (fence?: string) =>
+        vote(
+          claim.keys[0],
+          (database, signal) => database.acquire(claim, token, { stay: false, vote: true, fence }, { signal }),
+          isGrant,
+          signal,
+          true,
+        );
+      let answers = await round();
+      if (answers.every(isGrant)) {
+        const fence = Math.max(...answers.map((offer) => offer.fence));
+        const first = shortest(answers);
+        answers = await round(String(fence));
+        if (answers.every(isGrant)) {
+          // If the first round's lease ran out meanwhile, a rival may have had a higher fence since.
+          const term = since(first.from) < first.span * 0.9 ? shortest(answers) : { ...first, span: 0 };
+          const provisional = answers.some((grant) => grant.provisional);
+          return { ...answers[0], fence, term, idle: undefined, provisional };
+        }
+      }
+      await store.release({ keys: claim.keys, token, fence: 0 }, 0, { timeout: 1000 }).catch(ignore);
+      return (answers as Busy[]).reduce((a, b) => a.retryAfter > b.retryAfter ? a : b);
+    },
+
+    async renew(hold, renewal, { signal }) {
+      const answers = await vote(
+        hold.keys[0],
+        // A database that missed the second round holds the lease under a fence of its own.
+        (database, signal) => database.renew({ ...hold, fence: 0 }, renewal, { signal }),
+        Boolean,
+        signal,
+      );
+      const renewed = answers as Renewed[];
+      return answers[0] && { term: shortest(renewed), seq: Math.max(...renewed.map(({ seq }) => seq)), alone: false };
+    },
+
+    async release(hold, cooldown, { timeout }) {
+      const [held] = await vote(
+        hold.keys[0],
+        async (database, signal) => await database.release(hold, cooldown, { signal, timeout }) || !hold.fence,
+        Boolean,
+      );
+      return held;
+    },
+
+    /** Any majority includes a database that knows the holder, so this shows the fullest of a majority's answers. */
+    async inspect(keys) {
+      const answers = await vote(keys[0], (database) => database.inspect(keys), () => true);
+      return keys.map((_, i) =>
+        answers.map((snapshots) => snapshots[i]).reduce((a, b) => b.holders.length > a.holders.length ? b : a)
+      );
+    },
+
+    async *scan(prefix) {
+      const failures: unknown[] = [];
+      for (const database of databases) {
+        try {
+          yield* database.scan(prefix);
+        } catch (error) {
+          if (failures.push(error) > spare) throw noMajority(prefix, failures);
+        }
+      }
+    },
+
+    async forceRelease(key) {
+      return (await vote(key, (database) => database.forceRelease(key), () => true)).includes(true);
+    },
+  };
+  return store;
+}
+
+function isGrant(answer: Answer): answer is Grant {
+  return answer.status === "granted";
 }
 
 function shortest(answers: { term: Term }[]): Term {
-  const end = ({ from, span }: Term) => from.monotonic + span;
+  const end = ({ from: [start], span }: Term) => start + span;
   return answers.map(({ term }) => term).reduce((a, b) => end(a) < end(b) ? a : b);
 }

@@ -1,6 +1,6 @@
 import { isObject } from "../check.ts";
 import { LockStoreError } from "../errors.ts";
-import { sleep, within } from "../time.ts";
+import { now, sleep, within } from "../time.ts";
 import { type Endpoint, endpointOf, type RedisClient } from "./client.ts";
 import { messageOf, toStoreError, unreadable } from "./failure.ts";
 import { hexDigest } from "../hash.ts";
@@ -18,14 +18,15 @@ const WAVE = 100;
 
 /** What is known of one database. It holds plain data only, so Workers may share it between requests. */
 interface Known {
+  /** Whether the server has taken the `allow-key-locking` flag so far. */
   keyLocking: boolean;
   scripts: Map<string, { hash?: string; bodies: number }>;
-  /** The server's clock less `performance.now()`, or a little under that. */
+  /** The server's clock less `now()`, or a little under that. */
   offset?: number;
 }
 
 // By URL, so that a client made for each request still sends hashes.
-const known = new Map<unknown, Known>();
+const knownOf = new Map<unknown, Known>();
 
 export interface CallOptions {
   /** The key that a failure is reported for. */
@@ -37,86 +38,77 @@ export interface CallOptions {
 }
 
 /** Calls one database through the user's client, with a deadline, and fails only with `LockStoreError`. */
-export class Rest {
+export interface Rest {
   readonly endpoint: Endpoint | undefined;
   /** Equal for two clients of one database. */
   readonly identity: unknown;
-  #known: Known;
-  /** Scripts sent in this tick, which for the SDK lasts a few microtasks. */
-  #burst = 0;
-
-  constructor(private redis: RedisClient, private timeout: number) {
-    this.endpoint = endpointOf(redis);
-    this.identity = this.endpoint?.url ?? redis;
-    this.#known = known.get(this.identity) ?? { keyLocking: true, scripts: new Map() };
-    if (known.size > 256) known.clear();
-    known.set(this.identity, this.#known);
-  }
-
-  /** Whether the server has taken the `allow-key-locking` flag so far. */
-  get keyLocking(): boolean {
-    return this.#known.keyLocking;
-  }
-
-  /** An estimate of the server's clock that errs early. Before its first reply, our own clock has to do. */
-  get serverTime(): number {
-    return this.#known.offset === undefined ? Date.now() : Math.floor(performance.now() + this.#known.offset);
-  }
-
+  readonly known: Readonly<Known>;
   /** Runs a script that ends with `reply(…)`, and gives that table. */
-  async run<T>(script: string, keys: string[], args: unknown[], options: CallOptions): Promise<T & { now: number }> {
+  run<T>(script: string, keys: string[], args: unknown[], options: CallOptions): Promise<T & { now: number }>;
+  call<T>(send: (redis: RedisClient) => Promise<T>, options: CallOptions): Promise<T>;
+}
+
+export function createRest(redis: RedisClient, requestTimeout: number): Rest {
+  const endpoint = endpointOf(redis);
+  const identity = endpoint?.url ?? redis;
+  const known = knownOf.get(identity) ?? { keyLocking: true, scripts: new Map() } as Known;
+  if (knownOf.size > 256) knownOf.clear();
+  knownOf.set(identity, known);
+  /** Scripts sent in this tick, which for the SDK lasts a few microtasks. */
+  let burst = 0;
+
+  async function run<T>(script: string, keys: string[], args: unknown[], options: CallOptions) {
     const texts = args.map((arg) => typeof arg === "string" ? arg : JSON.stringify(arg));
-    if (!this.#burst) Promise.resolve().then().then().then(() => this.#burst = 0);
-    const wave = Math.floor(this.#burst++ / WAVE);
-    const send = () => this.#evaluate(script, keys, texts);
-    const reply = readMarked(await this.call(wave ? () => sleep(wave).then(send) : send, options));
+    if (!burst) Promise.resolve().then().then().then(() => burst = 0);
+    const wave = Math.floor(burst++ / WAVE);
+    const send = () => evaluate(script, keys, texts);
+    const reply = readMarked(await call(wave ? () => sleep(wave).then(send) : send, options));
     if (!reply) throw unreadable(options.key);
-    if (typeof reply.now === "number") this.#known.offset = reply.now - performance.now();
+    if (typeof reply.now === "number") known.offset = reply.now - now();
     return reply as T & { now: number };
   }
 
-  async call<T>(send: (redis: RedisClient) => Promise<T>, { key, signal, timeout }: CallOptions): Promise<T> {
-    const ms = Math.min(timeout ?? Infinity, this.timeout);
+  async function call<T>(send: (redis: RedisClient) => Promise<T>, { key, signal, timeout }: CallOptions) {
+    const ms = Math.min(timeout ?? Infinity, requestTimeout);
     try {
-      return await within(send(this.redis), ms, () => {
+      return await within(send(redis), ms, () => {
         throw new LockStoreError("timeout", key, new Error(`no answer within ${Math.round(ms)} ms`));
       }, signal);
     } catch (error) {
       signal?.throwIfAborted();
-      throw toStoreError(error, key, this.endpoint?.authorization.split(" ")[1]);
+      throw toStoreError(error, key, endpoint?.authorization.split(" ")[1]);
     }
   }
 
   // The first use sends the body, which makes it one request even on a server that has never seen the script.
-  async #evaluate(script: string, keys: string[], args: string[]): Promise<unknown> {
-    const { keyLocking, scripts } = this.#known;
+  async function evaluate(script: string, keys: string[], args: string[]): Promise<unknown> {
+    const { keyLocking, scripts } = known;
     const entry = scripts.get(script) ?? scripts.set(script, { bodies: 0 }).get(script)!;
+    const body = keyLocking ? KEY_LOCKING + script : script;
     try {
       if (entry.hash || entry.bodies++ >= MAX_BODIES) {
         try {
-          return await this.redis.evalsha(
-            entry.hash ??= await hexDigest("SHA-1", bodyOf(script, keyLocking)),
-            keys,
-            args,
-          );
+          return await redis.evalsha(entry.hash ??= await hexDigest("SHA-1", body), keys, args);
         } catch (error) {
           if (!messageOf(error).includes("NOSCRIPT")) throw error;
         }
       }
-      const body = bodyOf(script, keyLocking);
-      const result = await this.redis.eval(body, keys, args);
+      const result = await redis.eval(body, keys, args);
       entry.hash ??= await hexDigest("SHA-1", body);
       return result;
     } catch (error) {
       if (!keyLocking || !/shebang|allow-key-locking|compiling script|near '#'/i.test(messageOf(error))) throw error;
-      if (this.#known.keyLocking) Object.assign(this.#known, { keyLocking: false, scripts: new Map() });
-      return this.#evaluate(script, keys, args);
+      if (known.keyLocking) Object.assign(known, { keyLocking: false, scripts: new Map() });
+      return evaluate(script, keys, args);
     }
   }
+
+  return { endpoint, identity, known, run, call };
 }
 
-function bodyOf(script: string, keyLocking: boolean): string {
-  return (keyLocking ? KEY_LOCKING : "") + script.replace(/^\s*--.*\n|^\s+/gm, "");
+/** An estimate of the server's clock that errs early. Before its first reply, our own clock has to do. */
+export function serverTime({ known: { offset } }: Rest): number {
+  return offset === undefined ? Date.now() : Math.floor(now() + offset);
 }
 
 /** Reads a script's reply, whether or not the SDK has parsed it. Anything else gives undefined. */

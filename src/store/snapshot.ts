@@ -7,7 +7,7 @@ export function toSnapshot(key: string, text: string, now: number): Snapshot {
   const holders = list<StoredHolder>(JSON.parse(state).holders).filter((holder) => holder.expires > now);
   const waiters = lines.flatMap((line): StoredWaiter[] => {
     const [, alive, ticket, ask] = /^\S+ (\d+) (\d+) (.*)$/s.exec(line) ?? [];
-    return Number(alive) > now ? [{ ...JSON.parse(ask), since: Math.floor(Number(ticket) / 1000) }] : [];
+    return +alive > now ? [{ ...JSON.parse(ask), since: Math.floor(+ticket / 1000) }] : [];
   });
   return { key, now, holders, waiters };
 }

@@ -15,34 +15,41 @@ interface Ask {
   maxHold?: number;
   /** JSON text, which scripts never decode. */
   meta?: string;
+  /** It is for several keys. */
+  group?: true;
 }
 
-/** The `limit` that stands for none. */
+/** The `limit` or `maxWaiters` that stands for none. */
 export const UNLIMITED = 1e9;
 
 /** A waiter with a live stream is heard from this often. */
 export const HEARTBEAT = 2_250;
 
-/** A request for `count` of `keys`. */
+/** A request for `count` of `keys`. Its parts go to the store as JSON, so what does not apply is left undefined. */
 export interface Claim {
   keys: string[];
-  count: number;
   ask: Ask;
-  fair: boolean;
-  /** The caller holds other keys, so it passes a waiter on several keys, who may be waiting for those. */
-  nested?: boolean;
-  maxWaiters: number;
+  entry: {
+    count: number;
+    unfair?: true;
+    /** The caller holds other keys, so it passes a waiter on several keys, who may be waiting for those. */
+    nested?: true;
+    maxWaiters: number;
+  };
 }
 
 /** One request of a claim. */
 export interface Turn {
-  token: string;
   /** Queue if the keys are taken. False also leaves the queue. */
   stay: boolean;
   /** The place that an earlier turn was given. */
   ticket?: string;
   /** The caller has seen this token's grant, and wants it whole. */
   again?: true;
+  /** It is one database's part in a quorum's vote. */
+  vote?: true;
+  /** The fence that the quorum has agreed on. */
+  fence?: string;
 }
 
 /** The store keeps a lease for at least `span` milliseconds after the local instant `from`. */
@@ -50,7 +57,7 @@ export interface Term {
   from: Stamp;
   span: number;
   /** It ends at `maxHold`, so renewing gains nothing. */
-  final: boolean;
+  final?: boolean;
 }
 
 /** What proves a lease to the store. */
@@ -67,7 +74,7 @@ export interface Grant extends Hold {
   slot: number;
   term: Term;
   /** Shorter than asked for, until the holder is heard from. */
-  provisional: boolean;
+  provisional?: boolean;
 }
 
 export interface Queued {
@@ -135,7 +142,7 @@ export type RequestOptions = Omit<CallOptions, "key">;
 
 /** Where leases live: one database, or a quorum of them. */
 export interface Store {
-  acquire(claim: Claim, turn: Turn, options: RequestOptions): Promise<Answer>;
+  acquire(claim: Claim, token: string, turn: Turn, options: RequestOptions): Promise<Answer>;
   /** Gives null if the lease is gone. */
   renew(hold: Hold, renewal: Renewal, options: RequestOptions): Promise<Renewed | null>;
   /** Ends a lease or a wait, and says whether the lease had been kept. A wait has the fence 0. */

@@ -60,7 +60,7 @@ local function stand(r, ticket, returning)
   return true
 end
 local function full(r)
-  if not turn.maxWaiters or r.state.waiting < turn.maxWaiters then return end
+  if r.state.waiting < turn.maxWaiters then return end
   local living = 0
   for alive in string.gmatch(r.queue, '\n%S+ (%d+)') do
     if tonumber(alive) > now then living = living + 1 end
@@ -109,7 +109,7 @@ end
  * Takes the keys, claims a grant that was handed over, or queues. Repeating it is the waiter's heartbeat.
  *
  * KEYS: the records. ARGV: token; the ask; the turn `{ count, sent, stay, ticket?, again?, unfair?, nested?,
- * maxWaiters?, vote?, fence? }`. Only a caller that has had an answer (`ticket`, `again`, `fence`) makes a grant whole.
+ * maxWaiters, vote?, fence? }`. Only a caller that has had an answer (`ticket`, `again`, `fence`) makes a grant whole.
  * A `vote` is one database's part in a quorum: a refusal leaves no tombstone, and `fence` is the agreed one.
  *
  * Reply: `granted`, with the `indexes` of the keys taken; `queued`; `busy`; or `deadlock`.

@@ -157,7 +157,7 @@ local function open(name, text)
   if text then
     local _, to, solo = string.find(text, '^(%S+)\n', ${RECORD_MARK.length + 1})
     if not to or string.sub(text, 1, ${RECORD_MARK.length}) ~= '${RECORD_MARK}' then
-      error('the key holds data in a format that this version of edge-lock does not know', 0)
+      error('the key holds a format that this edge-lock does not know', 0)
     end
     local stop = string.find(text, '\n', to + 1, true) or #text + 1
     r.state, r.queue, r.wasSolo = cjson.decode(string.sub(text, to + 1, stop - 1)), string.sub(text, stop), solo
