@@ -1,4 +1,4 @@
-import { checkOptions, expectRange } from "../check.ts";
+import { type Check, checkOptions, expectRange } from "../check.ts";
 import { LockBusyError, LockError, LockLostError } from "../errors.ts";
 import type { Database } from "../store/database.ts";
 import { quorum } from "../store/quorum.ts";
@@ -14,7 +14,14 @@ import { type OnQueued, waitForGrant } from "./waiting.ts";
 /** What may change when a lease is resumed. The rest of its terms stay with it in the store. */
 export type ResumeOptions = Pick<LockOptions, "ttl" | "renew" | "cooldown" | "signal" | "waitUntil" | "tags">;
 
-const RESUME_RULES = rulesFor("ttl", "renew", "cooldown", "signal", "waitUntil", "tags");
+const RESUME_RULES: Record<keyof ResumeOptions, Check> = rulesFor(
+  "ttl",
+  "renew",
+  "cooldown",
+  "signal",
+  "waitUntil",
+  "tags",
+);
 
 /** What is behind a `Locker`. The middleware and the job guards call it directly. */
 export interface Engine {

@@ -1,4 +1,4 @@
-import { callable, checkOptions, duration } from "../check.ts";
+import { callable, type Check, checkOptions, duration } from "../check.ts";
 import { LockBusyError, LockLostError } from "../errors.ts";
 import { readValue, storeValue } from "../store/once.ts";
 import { DAY, now } from "../time.ts";
@@ -15,7 +15,7 @@ export interface OnceOptions
   keep?: number;
 }
 
-const RULES = {
+const RULES: Record<keyof OnceOptions, Check> = {
   ...rulesFor("ttl", "wait", "renew", "maxHold", "signal", "waitUntil", "maxWaiters", "meta", "tags"),
   keep: duration(1, 365 * DAY),
 };

@@ -120,14 +120,17 @@ Deno.test("publint and are-the-types-wrong pass the package, and its two version
   assertEquals(packageJson.version, denoJson.version);
 });
 
-Deno.test("Locker with serialize stays under 18 KiB, minified and gzipped, and reaches no platform API", async () => {
+Deno.test("Locker with serialize is at most 16 KiB, minified and gzipped, and reaches no platform API", async () => {
   const folder = await newProject(scratch, [tarball], {
-    "entry.js": 'export { Locker, serialize } from "edge-lock";',
+    "package.js": 'export { Locker, serialize } from "edge-lock";',
+    "source.js": `export { Locker, serialize } from ${JSON.stringify(pathOf("mod.ts"))};`,
     "all.js": 'export * from "edge-lock";',
   });
-  const size = gzipSync(await bundle(folder, "--minify", "entry.js"), { level: 9 }).length;
-  console.log(`${size} bytes`);
-  assert(size <= 18 * 1024, `${size} bytes`);
+  for (const entry of ["package.js", "source.js"]) {
+    const size = gzipSync(await bundle(folder, "--minify", entry), { level: 9 }).length;
+    console.log(`${entry}: ${size} bytes`);
+    assert(size <= 16 * 1024, `${entry}: ${size} bytes`);
+  }
   assertEquals((await bundle(folder, "--minify", "all.js")).match(/\b(Deno|process)\.\w+|node:/g), null);
 });
 

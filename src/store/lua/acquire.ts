@@ -13,7 +13,7 @@ const MAX_AHEAD = 24;
  * One key that has no record: the same grant as the general path makes, written out as text. Defining that path's
  * functions and encoding its tables takes Redis longer than all the commands do.
  */
-const UNUSED_KEY = String.raw`
+export const UNUSED_KEY = String.raw`
 local read = #KEYS == 1 and { redis.call('GET', KEYS[1]) }
 if read and not read[1] and not string.find(ARGV[3], '"fence"', 1, true) then
   local ask = cjson.decode(ARGV[2])

@@ -39,7 +39,7 @@ return reply({ held = true, expires = first.expires, final = first.expires == fi
  * A lease that was alone swaps in the idle record, and sees from the old one whether that was right. If not, the old
  * one goes back before anything else can fail, with time enough for any lease until `save` sets the true expiry.
  */
-const SWAP = String.raw`
+export const SWAP = String.raw`
 local swapped
 if ARGV[4] ~= '' then
   local tombstone = '"' .. string.sub(ARGV[1], 1, ${ID_LENGTH}) .. '@' .. string.sub(ARGV[2], 1, -4) .. '"'
