@@ -5,9 +5,9 @@ export function expect(holds: unknown, name: string, what: string): asserts hold
   if (!holds) throw new TypeError(`${name} must be ${what}`);
 }
 
-/** As `expect`, for a value of the right type that is out of range. */
-export function expectRange(holds: unknown, name: string, what: string): void {
-  if (!holds) throw new RangeError(`${name} must be ${what}`);
+/** For a value of the right type. The caller tests it, so that a good value costs no message. */
+export function outOfRange(name: string, what: string): never {
+  throw new RangeError(`${name} must be ${what}`);
 }
 
 export function isObject(value: unknown): value is Record<string, unknown> {
@@ -15,10 +15,11 @@ export function isObject(value: unknown): value is Record<string, unknown> {
 }
 
 export function number(min: number, max = Infinity, unit = ""): Check {
-  const range = max < Infinity ? `from ${min} to ${max}` : `at least ${min}`;
   return (name, value) => {
     expect(typeof value === "number", name, "a number");
-    expectRange(value >= min && value <= max, name, `${range}${unit}: ${value}`);
+    if (!(value >= min && value <= max)) {
+      outOfRange(name, `${max < Infinity ? `from ${min} to ${max}` : `at least ${min}`}${unit}: ${value}`);
+    }
   };
 }
 
@@ -30,7 +31,7 @@ export function duration(min: number, max?: number): Check {
 export function whole(min: number, max = Infinity): Check {
   return (name, value) => {
     number(min, max)(name, value);
-    expectRange(Math.floor(value as number) === value, name, `a whole number: ${value}`);
+    if (Math.floor(value as number) !== value) outOfRange(name, `a whole number: ${value}`);
   };
 }
 
@@ -60,8 +61,10 @@ export function byteLength(text: string): number {
 export function text(minBytes: number, maxBytes: number): Check {
   return (name, value) => {
     expect(typeof value === "string", name, "a string");
-    const fits = value.length >= minBytes && (value.length * 3 <= maxBytes || byteLength(value) <= maxBytes);
-    expectRange(fits && !/\p{Cs}/u.test(value), name, `${minBytes} to ${maxBytes} bytes of well-formed text`);
+    const tooLong = value.length * 3 > maxBytes && byteLength(value) > maxBytes;
+    if (value.length < minBytes || tooLong || /\p{Cs}/u.test(value)) {
+      outOfRange(name, `${minBytes} to ${maxBytes} bytes of well-formed text`);
+    }
   };
 }
 

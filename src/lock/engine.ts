@@ -1,4 +1,4 @@
-import { type Check, checkOptions, expectRange } from "../check.ts";
+import { type Check, checkOptions, outOfRange } from "../check.ts";
 import { LockBusyError, LockError, LockLostError } from "../errors.ts";
 import type { Database } from "../store/database.ts";
 import { quorum } from "../store/quorum.ts";
@@ -7,7 +7,7 @@ import { emitter, type LockListener } from "./events.ts";
 import { readHandle } from "./handle.ts";
 import { HeldLease } from "./held_lease.ts";
 import type { Lease } from "./lease.ts";
-import { type LockOptions, refuseOnQuorum, rulesFor, type Settings, toClaim, toKeys, toSettings } from "./options.ts";
+import { type LockOptions, refuseOnQuorum, rulesFor, type Settings, toClaim, toSettings } from "./options.ts";
 import { timeLeft } from "./term.ts";
 import { type OnQueued, waitForGrant } from "./waiting.ts";
 
@@ -24,58 +24,49 @@ const RESUME_RULES: Record<keyof ResumeOptions, Check> = rulesFor(
 );
 
 /** What is behind a `Locker`. The middleware and the job guards call it directly. */
-export interface Engine {
+export class Engine {
   readonly store: Store;
-  readonly defaults: LockOptions;
-  readonly databases: Database[];
+  #listeners: LockListener[];
+  #plain?: Settings;
+
+  constructor(readonly databases: Database[], readonly defaults: LockOptions, listeners: LockListener[]) {
+    this.store = databases.length > 1 ? quorum(databases) : databases[0];
+    this.#listeners = listeners;
+  }
+
   /** The result may be shared, so copy it to change it. */
-  settings(options?: LockOptions): Settings;
+  settings(options?: LockOptions): Settings {
+    if (options === undefined) return this.#plain ??= this.settings({});
+    return toSettings(this.defaults, options, this.databases.length > 1);
+  }
+
   /** Takes `count` of `keys`, which the caller has checked. */
-  acquire(keys: string[], settings: Settings, count?: number, onQueued?: OnQueued): Promise<HeldLease>;
-  resume(handle: unknown, options: ResumeOptions): Promise<HeldLease>;
-}
+  async acquire(keys: string[], settings: Settings, count = keys.length, onQueued?: OnQueued): Promise<HeldLease> {
+    if (count > keys.length) outOfRange("count", `at most the size of the pool (${keys.length})`);
+    if (count < keys.length) soleDatabase(this, "a pool");
+    const emit = emitter(this.#listeners, keys, settings);
+    try {
+      const grant = await waitForGrant(this.store, toClaim(keys, count, settings), settings, emit, onQueued);
+      return new HeldLease(this.store, grant, settings, emit);
+    } catch (error) {
+      if (!(error instanceof LockError)) emit({ type: "cancelled" });
+      else if (!(error instanceof LockBusyError)) emit({ type: "error", during: "acquire", error });
+      else if (!settings.probe) emit({ type: "busy", error });
+      throw error;
+    }
+  }
 
-export function createEngine(databases: Database[], defaults: LockOptions, listeners: LockListener[]): Engine {
-  const several = databases.length > 1;
-  const store = several ? quorum(databases) : databases[0];
-  let plain: Settings | undefined;
-
-  const engine: Engine = {
-    store,
-    defaults,
-    databases,
-
-    settings: (options) =>
-      options === undefined ? plain ??= engine.settings({}) : toSettings(defaults, options, several),
-
-    async acquire(keys, settings, count = keys.length, onQueued) {
-      expectRange(count <= keys.length, "count", `at most the size of the pool (${keys.length})`);
-      if (count < keys.length) soleDatabase(engine, "a pool");
-      const emit = emitter(listeners, keys, settings);
-      try {
-        const grant = await waitForGrant(store, toClaim(keys, count, settings), settings, emit, onQueued);
-        return new HeldLease(store, grant, settings, emit);
-      } catch (error) {
-        if (!(error instanceof LockError)) emit({ type: "cancelled" });
-        else if (!(error instanceof LockBusyError)) emit({ type: "error", during: "acquire", error });
-        else if (!settings.probe) emit({ type: "busy", error });
-        throw error;
-      }
-    },
-
-    async resume(handle, options) {
-      const { ttl, renew, cooldown, ...hold } = readHandle(handle);
-      const settings = engine.settings({ ttl, renew, cooldown, ...checkOptions(options, RESUME_RULES) });
-      const { signal } = settings;
-      signal?.throwIfAborted();
-      // A handle does not know how many renewals came after it was made, so this one is outside their sequence.
-      const renewed = await store.renew(hold, { ttl: Math.ceil(settings.ttl), exact: false }, { signal });
-      if (!renewed || !timeLeft(renewed.term)) throw new LockLostError(hold.keys[0], "it ended before it was resumed");
-      const grant = { ...hold, status: "granted", term: renewed.term } as const;
-      return new HeldLease(store, grant, settings, emitter(listeners, hold.keys, settings), renewed.seq);
-    },
-  };
-  return engine;
+  async resume(handle: unknown, options: ResumeOptions): Promise<HeldLease> {
+    const { ttl, renew, cooldown, ...hold } = readHandle(handle);
+    const settings = this.settings({ ttl, renew, cooldown, ...checkOptions(options, RESUME_RULES) });
+    const { signal } = settings;
+    signal?.throwIfAborted();
+    // A handle does not know how many renewals came after it was made, so this one is outside their sequence.
+    const renewed = await this.store.renew(hold, { ttl: Math.ceil(settings.ttl), exact: false }, { signal });
+    if (!renewed || !timeLeft(renewed.term)) throw new LockLostError(hold.keys[0], "it ended before it was resumed");
+    const grant = { ...hold, status: "granted", term: renewed.term } as const;
+    return new HeldLease(this.store, grant, settings, emitter(this.#listeners, hold.keys, settings), renewed.seq);
+  }
 }
 
 /** The database, for a feature that keeps state of its own, on which a quorum could disagree. */
@@ -101,11 +92,11 @@ export function privateSettings({ defaults }: Engine, options: LockOptions): Set
 /** Acquires, runs `work`, then releases. The work's own error comes before a loss. */
 export async function runUnder<T>(
   engine: Engine,
-  key: unknown,
+  keys: string[],
   settings: Settings,
   work: (lease: Lease) => T | PromiseLike<T>,
 ): Promise<T> {
-  const lease = await engine.acquire(toKeys(key), settings);
+  const lease = await engine.acquire(keys, settings);
   let value: T;
   try {
     value = await work(lease);

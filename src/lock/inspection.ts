@@ -74,7 +74,9 @@ function* batches(keys: string[]): Generator<string[]> {
 /** Forces each key, a batch at a time, and says how many were held. */
 export async function forceEach(store: Store, keys: string[]): Promise<number> {
   let count = 0;
-  for (const batch of batches(keys)) count += (await Promise.all(batch.map(store.forceRelease))).filter(Boolean).length;
+  for (const batch of batches(keys)) {
+    count += (await Promise.all(batch.map((key) => store.forceRelease(key)))).filter(Boolean).length;
+  }
   return count;
 }
 

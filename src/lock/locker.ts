@@ -1,7 +1,7 @@
-import { callable, type Check, checkOptions, expect, expectRange } from "../check.ts";
+import { callable, type Check, checkOptions, expect, outOfRange } from "../check.ts";
 import type { RedisClient } from "../store/client.ts";
 import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "../store/connect.ts";
-import { createEngine, type Engine, nullIfBusy, type ResumeOptions, runUnder } from "./engine.ts";
+import { Engine, nullIfBusy, type ResumeOptions, runUnder } from "./engine.ts";
 import type { LockListener } from "./events.ts";
 import type { LeaseHandle } from "./handle.ts";
 import { forceEach, inUse, type ListOptions, type LockInfo, toInfo } from "./inspection.ts";
@@ -70,10 +70,10 @@ export class Locker {
   constructor(options: LockerOptions) {
     const { redis, prefix, requestTimeout, onEvent = [], ...defaults } = checkOptions(options, RULES, ["redis"]);
     const databases = [redis].flat().map((client) => connect(client, { prefix, requestTimeout }));
-    expectRange(databases.length, "redis", "at least one client");
+    if (!databases.length) outOfRange("redis", "at least one client");
     const { size } = new Set(databases.map(({ rest }) => rest.identity));
-    expectRange(size === databases.length, "redis", "different databases, not one twice");
-    this.#engine = createEngine(databases, defaults, [onEvent].flat());
+    if (size < databases.length) outOfRange("redis", "different databases, not one twice");
+    this.#engine = new Engine(databases, defaults, [onEvent].flat());
     if (databases.length > 1) this.#engine.settings();
     engines.set(this, this.#engine);
   }
@@ -113,7 +113,7 @@ export class Locker {
    */
   async withLock<T>(key: Keys, work: (lease: Lease) => T | PromiseLike<T>, options?: LockOptions): Promise<T> {
     callable("work", work);
-    return await runUnder(this.#engine, key, this.#engine.settings(options), work);
+    return await runUnder(this.#engine, toKeys(key), this.#engine.settings(options), work);
   }
 
   /** Makes a function that runs `fn` under its lock, with the same `this` and arguments. It throws as `withLock` does. */
@@ -123,12 +123,8 @@ export class Locker {
     const engine = this.#engine;
     const settings = engine.settings(rest);
     return async function (this: unknown, ...args: Parameters<Fn>) {
-      return runUnder(
-        engine,
-        typeof key === "function" ? await key(...args) : key,
-        settings,
-        () => fn.apply(this, args),
-      );
+      const keys = toKeys(typeof key === "function" ? await key(...args) : key);
+      return await runUnder(engine, keys, settings, () => fn.apply(this, args));
     } as Wrapped<Fn>;
   }
 

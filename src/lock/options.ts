@@ -5,10 +5,10 @@ import {
   checkOptions,
   duration,
   expect,
-  expectRange,
   isObject,
   oneOf,
   orFunction,
+  outOfRange,
   text,
   whole,
 } from "../check.ts";
@@ -102,7 +102,9 @@ export const LOCK_RULES: Record<keyof LockOptions, Check> = {
   fair: boolean,
   cooldown: duration(0, 7 * DAY),
   maxWaiters: whole(0),
-  meta: (name, value) => expectRange(byteLength(toJson(name, value)) <= 4096, name, "at most 4 KiB of JSON"),
+  meta(name, value) {
+    if (byteLength(toJson(name, value)) > 4096) outOfRange(name, "at most 4 KiB of JSON");
+  },
   tags(name, value) {
     expect(isObject(value), name, "an object of strings");
     for (const [tag, label] of Object.entries(value)) {
@@ -141,7 +143,7 @@ export function fromJson<T>(json: string): T {
 /** The keys of a call, each once, in the order given. */
 export function toKeys(key: unknown): string[] {
   const keys = Array.isArray(key) ? [...new Set(key)] : [key];
-  expectRange(keys.length && keys.length <= MAX_KEYS, "keys", `1 to ${MAX_KEYS}: ${keys.length}`);
+  if (!keys.length || keys.length > MAX_KEYS) outOfRange("keys", `1 to ${MAX_KEYS}: ${keys.length}`);
   for (const each of keys) isKey("key", each);
   return keys;
 }
@@ -151,7 +153,7 @@ export function toSettings(defaults: LockOptions, options: LockOptions, quorum: 
   const given = { ...defaults, ...checkOptions(options, LOCK_RULES) };
   const settings = { ...DEFAULTS, limit: given.mode === "shared" ? Infinity : 1, ...given };
   const { permits, limit, mode, owner } = settings;
-  expectRange(permits <= limit, "permits", `at most limit (${limit}): ${permits}`);
+  if (permits > limit) outOfRange("permits", `at most limit (${limit}): ${permits}`);
   expect(owner || !options.reentry, "owner", "given with reentry");
   if (quorum) {
     if (limit !== (mode === "shared" ? Infinity : 1)) refuseOnQuorum("limit");
@@ -183,11 +185,9 @@ export function toClaim(keys: string[], count: number, settings: Settings): Clai
       meta: meta === undefined ? meta : toJson("meta", meta),
       group: keys.length > 1 || undefined,
     },
-    entry: {
-      count,
-      unfair: !fair || undefined,
-      nested: nested || undefined,
-      maxWaiters: Math.min(maxWaiters, UNLIMITED),
-    },
+    count,
+    unfair: !fair || undefined,
+    nested: nested || undefined,
+    maxWaiters: Math.min(maxWaiters, UNLIMITED),
   };
 }

@@ -1,8 +1,8 @@
 import { type Check, duration, expect, text } from "../check.ts";
 import { DAY } from "../time.ts";
 import type { RedisClient } from "./client.ts";
-import { createDatabase, type Database } from "./database.ts";
-import { createRest } from "./rest.ts";
+import { Database } from "./database.ts";
+import { Rest } from "./rest.ts";
 
 /** How to reach a database, and where in it to keep things. */
 export interface ConnectionOptions {
@@ -24,5 +24,5 @@ export const CONNECTION_RULES: Record<keyof ConnectionOptions, Check> = {
 
 /** Sends nothing. */
 export function connect(redis: RedisClient, { prefix, requestTimeout }: ConnectionOptions): Database {
-  return createDatabase(createRest(redis, requestTimeout ?? 5_000), prefix ?? "edge-lock");
+  return new Database(new Rest(redis, requestTimeout ?? 5_000), prefix ?? "edge-lock");
 }

@@ -4,7 +4,22 @@ import { unreadable } from "./failure.ts";
 import { CHANNEL, ID_LENGTH, type Kind, namespaceOf } from "./names.ts";
 import { type Rest, serverTime } from "./rest.ts";
 import { toSnapshot } from "./snapshot.ts";
-import type { Busy, Grant, Queued, RequestOptions, Store, Term, Wakeup } from "./types.ts";
+import type {
+  Answer,
+  Busy,
+  Claim,
+  Grant,
+  Hold,
+  Queued,
+  Renewal,
+  Renewed,
+  RequestOptions,
+  Snapshot,
+  Store,
+  Term,
+  Turn,
+  Wakeup,
+} from "./types.ts";
 import { type Subscribe, subscribe } from "./wakeups.ts";
 
 interface TermReply {
@@ -23,85 +38,96 @@ interface GrantReply extends TermReply {
 }
 
 /** Leases in one database, under one prefix. */
-export interface Database extends Store {
-  readonly rest: Rest;
+export class Database implements Store {
+  #namespace: string;
+
+  constructor(readonly rest: Rest, prefix: string) {
+    this.#namespace = namespaceOf(prefix);
+  }
+
   /** The name of a Redis key. */
-  name(kind: Kind, key: string): string;
+  name(kind: Kind, key: string): string {
+    return `${this.#namespace}${kind}:${key}`;
+  }
+
   /** A stream of what scripts publish for `id`, or undefined if the client does not show its endpoint. */
-  channel<Message>(id: string): Subscribe<Message> | undefined;
-}
+  channel<Message>(id: string): Subscribe<Message> | undefined {
+    const { endpoint } = this.rest;
+    return endpoint && ((subscriber) => subscribe(endpoint, CHANNEL + id, subscriber));
+  }
 
-export function createDatabase(rest: Rest, prefix: string): Database {
-  const { endpoint } = rest;
-  const namespace = namespaceOf(prefix);
-  const name = (kind: Kind, key: string) => `${namespace}${kind}:${key}`;
-  const channel: Database["channel"] = (id) =>
-    endpoint && ((subscriber) => subscribe(endpoint, CHANNEL + id, subscriber));
-  const run = <T>(script: string, keys: string[], args: unknown[], { signal, timeout }: RequestOptions = {}) =>
-    rest.run<T>(script, keys.map((key) => name("lock", key)), args, { key: keys[0], signal, timeout });
+  async acquire(
+    { keys, ask, count, unfair, nested, maxWaiters }: Claim,
+    token: string,
+    { stay, ticket, again, vote, fence }: Turn,
+    options: RequestOptions,
+  ): Promise<Answer> {
+    const sent = stamp();
+    const turn = { count, unfair, nested, maxWaiters, stay, ticket, again, vote, fence, sent: serverTime(this.rest) };
+    const reply = await this.#run<GrantReply | Omit<Queued, "sent"> | Busy | { status: "deadlock" }>(
+      ACQUIRE,
+      keys,
+      [token, ask, turn],
+      options,
+    );
+    if (reply.status === "granted") return toGrant(reply, keys, token, sent, reply.now);
+    return reply.status === "queued" ? { ...reply, sent } : reply;
+  }
 
-  return {
-    rest,
-    name,
-    channel,
+  async renew({ keys, token, fence }: Hold, renewal: Renewal, options: RequestOptions): Promise<Renewed | null> {
+    const sent = stamp();
+    type Reply = TermReply & { held: boolean; seq: number; alone: boolean };
+    const reply = await this.#run<Reply>(RENEW, keys, [token, fence, renewal], options);
+    return reply.held ? { ...reply, term: toTerm(reply, sent, reply.now) } : null;
+  }
 
-    async acquire({ keys, ask, entry }, token, turn, options) {
-      const sent = stamp();
-      const args = [token, ask, { sent: serverTime(rest), ...turn, ...entry }];
-      const reply = await run<GrantReply | Omit<Queued, "sent"> | Busy | { status: "deadlock" }>(
-        ACQUIRE,
-        keys,
-        args,
-        options,
-      );
-      if (reply.status === "granted") return toGrant(reply, keys, token, sent, reply.now);
-      return reply.status === "queued" ? { ...reply, sent } : reply;
-    },
+  async release({ keys, token, fence, idle }: Hold, cooldown: number, options: RequestOptions): Promise<boolean> {
+    return (await this.#run<{ held: boolean }>(
+      RELEASE,
+      keys,
+      [token, fence, cooldown, !cooldown && idle || ""],
+      options,
+    ))
+      .held;
+  }
 
-    async renew({ keys, token, fence }, renewal, options) {
-      const sent = stamp();
-      type Reply = TermReply & { held: boolean; seq: number; alone: boolean };
-      const reply = await run<Reply>(RENEW, keys, [token, fence, renewal], options);
-      return reply.held ? { ...reply, term: toTerm(reply, sent, reply.now) } : null;
-    },
+  wakeups({ keys }: Claim, token: string, latest: () => Queued): Subscribe<Wakeup> | undefined {
+    const open = this.channel<GrantReply | Exclude<Wakeup, Grant>>(token.slice(0, ID_LENGTH));
+    return open && ((subscriber) =>
+      open({
+        ...subscriber,
+        message: (message) =>
+          subscriber.message(
+            message.status === "granted" ? toGrant(message, keys, token, latest().sent, latest().now) : message,
+          ),
+      }));
+  }
 
-    async release({ keys, token, fence, idle }, cooldown, options) {
-      return (await run<{ held: boolean }>(RELEASE, keys, [token, fence, cooldown, !cooldown && idle || ""], options))
-        .held;
-    },
+  async inspect(keys: string[]): Promise<Snapshot[]> {
+    const { texts, now } = await this.#run<{ texts: string[] }>(READ, keys, []);
+    return keys.map((key, i) => toSnapshot(key, texts[i], now));
+  }
 
-    wakeups({ keys }, token, latest) {
-      const open = channel<GrantReply | Exclude<Wakeup, Grant>>(token.slice(0, ID_LENGTH));
-      return open && ((subscriber) =>
-        open({
-          ...subscriber,
-          message: (message) =>
-            subscriber.message(
-              message.status === "granted" ? toGrant(message, keys, token, latest().sent, latest().now) : message,
-            ),
-        }));
-    },
+  async *scan(prefix: string): AsyncIterable<string[]> {
+    const match = this.name("lock", prefix).replace(/[\\*?[\]]/g, "\\$&") + "*";
+    let cursor = "0";
+    do {
+      const page = await this.rest.call((redis) => redis.scan(cursor as never, { match, count: 1000 }), {
+        key: prefix,
+      });
+      if (!Array.isArray(page) || !Array.isArray(page[1])) throw unreadable(prefix);
+      cursor = String(page[0]);
+      yield page[1].map((found: string) => found.slice(this.name("lock", "").length));
+    } while (cursor !== "0");
+  }
 
-    async inspect(keys) {
-      const { texts, now } = await run<{ texts: string[] }>(READ, keys, []);
-      return keys.map((key, i) => toSnapshot(key, texts[i], now));
-    },
+  async forceRelease(key: string): Promise<boolean> {
+    return (await this.#run<{ held: boolean }>(FORCE_RELEASE, [key], [crypto.randomUUID()])).held;
+  }
 
-    async *scan(key) {
-      const match = name("lock", key).replace(/[\\*?[\]]/g, "\\$&") + "*";
-      let cursor = "0";
-      do {
-        const page = await rest.call((redis) => redis.scan(cursor as never, { match, count: 1000 }), { key });
-        if (!Array.isArray(page) || !Array.isArray(page[1])) throw unreadable(key);
-        cursor = String(page[0]);
-        yield page[1].map((found: string) => found.slice(name("lock", "").length));
-      } while (cursor !== "0");
-    },
-
-    async forceRelease(key) {
-      return (await run<{ held: boolean }>(FORCE_RELEASE, [key], [crypto.randomUUID()])).held;
-    },
-  };
+  #run<T>(script: string, keys: string[], args: unknown[], { signal, timeout }: RequestOptions = {}) {
+    return this.rest.run<T>(script, keys.map((key) => this.name("lock", key)), args, { key: keys[0], signal, timeout });
+  }
 }
 
 /** A request was sent no later than it ran, so a term counted from `sent` ends no later than the server's. */

@@ -6,8 +6,8 @@ import { unreadable } from "./failure.ts";
 const VALUE_MARK = "edge-lock/1 ";
 
 /** The JSON text that is cached for `key`, or null. One command. */
-export async function readValue({ rest, name }: Database, key: string, signal?: AbortSignal): Promise<string | null> {
-  const text = await rest.call((redis) => redis.get(name("value", key)), { key, signal });
+export async function readValue(database: Database, key: string, signal?: AbortSignal): Promise<string | null> {
+  const text = await database.rest.call((redis) => redis.get(database.name("value", key)), { key, signal });
   if (text === null) return null;
   if (typeof text !== "string" || !text.startsWith(VALUE_MARK)) throw unreadable(key);
   return text.slice(VALUE_MARK.length);
@@ -15,12 +15,17 @@ export async function readValue({ rest, name }: Database, key: string, signal?: 
 
 /** Says whether `lease` still stood, and so whether the value was stored. */
 export async function storeValue(
-  { rest, name }: Database,
+  database: Database,
   lease: { key: string; token: string },
   key: string,
   json: string,
   keep: number,
 ): Promise<boolean> {
   const args = [lease.token, VALUE_MARK + json, Math.ceil(keep)];
-  return (await rest.run<{ held: boolean }>(STORE, [name("lock", lease.key), name("value", key)], args, { key })).held;
+  return (await database.rest.run<{ held: boolean }>(
+    STORE,
+    [database.name("lock", lease.key), database.name("value", key)],
+    args,
+    { key },
+  )).held;
 }

@@ -9,9 +9,9 @@ export function quorum(databases: Database[]): Store {
   const spare = databases.length - majority;
 
   function noMajority(key: string, failures: unknown[]): LockStoreError {
-    const [code, other] = new Set(failures.map((failure) => (failure as LockStoreError).code));
+    const [code, ...others] = new Set(failures.map((failure) => (failure as LockStoreError).code));
     const cause = new AggregateError(failures, `no majority: ${failures.length} of ${databases.length} failed`);
-    return new LockStoreError(other ? "unreachable" : code, key, cause);
+    return new LockStoreError(others.length ? "unreachable" : code, key, cause);
   }
 
   /**

@@ -38,72 +38,72 @@ export interface CallOptions {
 }
 
 /** Calls one database through the user's client, with a deadline, and fails only with `LockStoreError`. */
-export interface Rest {
-  readonly endpoint: Endpoint | undefined;
+export class Rest {
+  declare readonly endpoint: Endpoint | undefined;
   /** Equal for two clients of one database. */
-  readonly identity: unknown;
-  readonly known: Readonly<Known>;
-  /** Runs a script that ends with `reply(…)`, and gives that table. */
-  run<T>(script: string, keys: string[], args: unknown[], options: CallOptions): Promise<T & { now: number }>;
-  call<T>(send: (redis: RedisClient) => Promise<T>, options: CallOptions): Promise<T>;
-}
-
-export function createRest(redis: RedisClient, requestTimeout: number): Rest {
-  const endpoint = endpointOf(redis);
-  const identity = endpoint?.url ?? redis;
-  const known = knownOf.get(identity) ?? { keyLocking: true, scripts: new Map() } as Known;
-  if (knownOf.size > 256) knownOf.clear();
-  knownOf.set(identity, known);
+  declare readonly identity: unknown;
+  declare readonly known: Known;
+  #redis: RedisClient;
+  #timeout: number;
   /** Scripts sent in this tick, which for the SDK lasts a few microtasks. */
-  let burst = 0;
+  #burst = 0;
 
-  async function run<T>(script: string, keys: string[], args: unknown[], options: CallOptions) {
+  constructor(redis: RedisClient, timeout: number) {
+    this.#redis = redis;
+    this.#timeout = timeout;
+    this.endpoint = endpointOf(redis);
+    this.identity = this.endpoint?.url ?? redis;
+    this.known = knownOf.get(this.identity) ?? { keyLocking: true, scripts: new Map() };
+    if (knownOf.size > 256) knownOf.clear();
+    knownOf.set(this.identity, this.known);
+  }
+
+  /** Runs a script that ends with `reply(…)`, and gives that table. */
+  async run<T>(script: string, keys: string[], args: unknown[], options: CallOptions): Promise<T & { now: number }> {
     const texts = args.map((arg) => typeof arg === "string" ? arg : JSON.stringify(arg));
-    if (!burst) Promise.resolve().then().then().then(() => burst = 0);
-    const wave = Math.floor(burst++ / WAVE);
-    const send = () => evaluate(script, keys, texts);
-    const reply = readMarked(await call(wave ? () => sleep(wave).then(send) : send, options));
+    if (!this.#burst) Promise.resolve().then().then().then(() => this.#burst = 0);
+    const wave = Math.floor(this.#burst++ / WAVE);
+    const send = () => this.#evaluate(script, keys, texts);
+    const reply = readMarked(await this.call(wave ? () => sleep(wave).then(send) : send, options));
     if (!reply) throw unreadable(options.key);
-    if (typeof reply.now === "number") known.offset = reply.now - now();
+    if (typeof reply.now === "number") this.known.offset = reply.now - now();
     return reply as T & { now: number };
   }
 
-  async function call<T>(send: (redis: RedisClient) => Promise<T>, { key, signal, timeout }: CallOptions) {
-    const ms = Math.min(timeout ?? Infinity, requestTimeout);
+  async call<T>(send: (redis: RedisClient) => Promise<T>, { key, signal, timeout }: CallOptions): Promise<T> {
+    const ms = Math.min(timeout ?? Infinity, this.#timeout);
     try {
-      return await within(send(redis), ms, () => {
+      return await within(send(this.#redis), ms, () => {
         throw new LockStoreError("timeout", key, new Error(`no answer within ${Math.round(ms)} ms`));
       }, signal);
     } catch (error) {
       signal?.throwIfAborted();
-      throw toStoreError(error, key, endpoint?.authorization.split(" ")[1]);
+      throw toStoreError(error, key, this.endpoint?.authorization.split(" ")[1]);
     }
   }
 
   // The first use sends the body, which makes it one request even on a server that has never seen the script.
-  async function evaluate(script: string, keys: string[], args: string[]): Promise<unknown> {
-    const { keyLocking, scripts } = known;
+  async #evaluate(script: string, keys: string[], args: string[]): Promise<unknown> {
+    const { keyLocking, scripts } = this.known;
     const entry = scripts.get(script) ?? scripts.set(script, { bodies: 0 }).get(script)!;
     const body = keyLocking ? KEY_LOCKING + script : script;
     try {
       if (entry.hash || entry.bodies++ >= MAX_BODIES) {
         try {
-          return await redis.evalsha(entry.hash ??= await hexDigest("SHA-1", body), keys, args);
+          return await this.#redis.evalsha(entry.hash ??= await hexDigest("SHA-1", body), keys, args);
         } catch (error) {
           if (!messageOf(error).includes("NOSCRIPT")) throw error;
         }
       }
-      const result = await redis.eval(body, keys, args);
+      const result = await this.#redis.eval(body, keys, args);
       entry.hash ??= await hexDigest("SHA-1", body);
       return result;
     } catch (error) {
       if (!keyLocking || !/shebang|allow-key-locking|compiling script|near '#'/i.test(messageOf(error))) throw error;
-      if (known.keyLocking) Object.assign(known, { keyLocking: false, scripts: new Map() });
-      return evaluate(script, keys, args);
+      if (this.known.keyLocking) Object.assign(this.known, { keyLocking: false, scripts: new Map() });
+      return this.#evaluate(script, keys, args);
     }
   }
-
-  return { endpoint, identity, known, run, call };
 }
 
 /** An estimate of the server's clock that errs early. Before its first reply, our own clock has to do. */

@@ -29,13 +29,11 @@ export const HEARTBEAT = 2_250;
 export interface Claim {
   keys: string[];
   ask: Ask;
-  entry: {
-    count: number;
-    unfair?: true;
-    /** The caller holds other keys, so it passes a waiter on several keys, who may be waiting for those. */
-    nested?: true;
-    maxWaiters: number;
-  };
+  count: number;
+  unfair?: true;
+  /** The caller holds other keys, so it passes a waiter on several keys, who may be waiting for those. */
+  nested?: true;
+  maxWaiters: number;
 }
 
 /** One request of a claim. */
