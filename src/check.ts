@@ -35,7 +35,7 @@ export function whole(min: number, max = Infinity): Check {
   };
 }
 
-/** A whole number that JSON and Lua carry exactly. */
+/** A whole number up to `Number.MAX_SAFE_INTEGER`. */
 export function safeInteger(min: number): Check {
   return whole(min, 2 ** 53 - 1);
 }

@@ -6,13 +6,14 @@ import {
   duration,
   expect,
   oneOf,
+  orFunction,
   safeInteger,
   text,
   whole,
 } from "../check.ts";
 import type { Lease } from "../lock/lease.ts";
 import type { Keys } from "../lock/locker.ts";
-import { LOCK_RULES, type LockOptions, toKeys } from "../lock/options.ts";
+import { type LockOptions, rulesFor, toKeys } from "../lock/options.ts";
 import { DAY } from "../time.ts";
 import type { PauseTime } from "./pause.ts";
 import { isRetry, type RetryOptions } from "./retry.ts";
@@ -81,7 +82,7 @@ const RULES: Record<keyof JobOptions<unknown, unknown>, Check> = {
   run: callable,
   key: callable,
   concurrency: whole(1),
-  locks: (_, locks) => typeof locks === "function" || lockKeys(locks as Keys),
+  locks: orFunction((_, locks) => lockKeys(locks as Keys)),
   unique: oneOf("until-start", "until-done", false),
   uniqueFor: isPeriod,
   ordered: boolean,
@@ -90,10 +91,7 @@ const RULES: Record<keyof JobOptions<unknown, unknown>, Check> = {
   retry: isRetry,
   pauseGroup: isName,
   remember: isPeriod,
-  ttl: LOCK_RULES.ttl,
-  maxHold: LOCK_RULES.maxHold,
-  cooldown: LOCK_RULES.cooldown,
-  tags: LOCK_RULES.tags,
+  ...rulesFor("ttl", "maxHold", "cooldown", "tags"),
 };
 
 export function checkJobOptions<Args, Result>(given: JobOptions<Args, Result>): JobOptions<Args, Result> {

@@ -37,6 +37,12 @@ interface GrantReply extends TermReply {
   idle?: string;
 }
 
+/** A request was sent no later than it ran, so a term counted from `sent` ends no later than the server's. */
+interface Anchor {
+  sent: Stamp;
+  now: number;
+}
+
 /** Leases in one database, under one prefix. */
 export class Database implements Store {
   #namespace: string;
@@ -70,7 +76,7 @@ export class Database implements Store {
       [token, ask, turn],
       options,
     );
-    if (reply.status === "granted") return toGrant(reply, keys, token, sent, reply.now);
+    if (reply.status === "granted") return toGrant(reply, keys, token, { sent, now: reply.now });
     return reply.status === "queued" ? { ...reply, sent } : reply;
   }
 
@@ -78,17 +84,12 @@ export class Database implements Store {
     const sent = stamp();
     type Reply = TermReply & { held: boolean; seq: number; alone: boolean };
     const reply = await this.#run<Reply>(RENEW, keys, [token, fence, renewal], options);
-    return reply.held ? { ...reply, term: toTerm(reply, sent, reply.now) } : null;
+    return reply.held ? { ...reply, term: toTerm(reply, { sent, now: reply.now }) } : null;
   }
 
   async release({ keys, token, fence, idle }: Hold, cooldown: number, options: RequestOptions): Promise<boolean> {
-    return (await this.#run<{ held: boolean }>(
-      RELEASE,
-      keys,
-      [token, fence, cooldown, !cooldown && idle || ""],
-      options,
-    ))
-      .held;
+    const args = [token, fence, cooldown, !cooldown && idle || ""];
+    return (await this.#run<{ held: boolean }>(RELEASE, keys, args, options)).held;
   }
 
   wakeups({ keys }: Claim, token: string, latest: () => Queued): Subscribe<Wakeup> | undefined {
@@ -98,7 +99,7 @@ export class Database implements Store {
         ...subscriber,
         message: (message) =>
           subscriber.message(
-            message.status === "granted" ? toGrant(message, keys, token, latest().sent, latest().now) : message,
+            message.status === "granted" ? toGrant(message, keys, token, latest()) : message,
           ),
       }));
   }
@@ -110,6 +111,7 @@ export class Database implements Store {
 
   async *scan(prefix: string): AsyncIterable<string[]> {
     const match = this.name("lock", prefix).replace(/[\\*?[\]]/g, "\\$&") + "*";
+    const start = this.name("lock", "").length;
     let cursor = "0";
     do {
       const page = await this.rest.call((redis) => redis.scan(cursor as never, { match, count: 1000 }), {
@@ -117,7 +119,7 @@ export class Database implements Store {
       });
       if (!Array.isArray(page) || !Array.isArray(page[1])) throw unreadable(prefix);
       cursor = String(page[0]);
-      yield page[1].map((found: string) => found.slice(this.name("lock", "").length));
+      yield page[1].map((name: string) => name.slice(start));
     } while (cursor !== "0");
   }
 
@@ -130,17 +132,16 @@ export class Database implements Store {
   }
 }
 
-/** A request was sent no later than it ran, so a term counted from `sent` ends no later than the server's. */
-function toTerm({ expires, final }: TermReply, sent: Stamp, now: number): Term {
+function toTerm({ expires, final }: TermReply, { sent, now }: Anchor): Term {
   return { from: sent, span: expires - now, final };
 }
 
-function toGrant(reply: GrantReply, keys: string[], token: string, sent: Stamp, now: number): Grant {
+function toGrant(reply: GrantReply, keys: string[], token: string, anchor: Anchor): Grant {
   return {
     ...reply,
     keys: reply.indexes?.map((index) => keys[index - 1]) ?? keys,
     token,
     fence: +reply.fence,
-    term: toTerm(reply, sent, now),
+    term: toTerm(reply, anchor),
   };
 }

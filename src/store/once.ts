@@ -21,11 +21,7 @@ export async function storeValue(
   json: string,
   keep: number,
 ): Promise<boolean> {
+  const names = [database.name("lock", lease.key), database.name("value", key)];
   const args = [lease.token, VALUE_MARK + json, Math.ceil(keep)];
-  return (await database.rest.run<{ held: boolean }>(
-    STORE,
-    [database.name("lock", lease.key), database.name("value", key)],
-    args,
-    { key },
-  )).held;
+  return (await database.rest.run<{ held: boolean }>(STORE, names, args, { key })).held;
 }
