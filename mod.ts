@@ -13,15 +13,15 @@ export {
   type LockStoreErrorCode,
 } from "./src/errors.ts";
 
-export { type Keys, Locker, type LockerOptions, type WrapOptions, type Wrapped } from "./src/lock/locker.ts";
+export { Locker, type LockerOptions, type WrapOptions, type Wrapped } from "./src/locker.ts";
 export { Lease } from "./src/lock/lease.ts";
 export type { ResumeOptions } from "./src/lock/engine.ts";
 export type { LockEvent, LockListener } from "./src/lock/events.ts";
 export type { LeaseHandle } from "./src/lock/handle.ts";
 export type { HolderInfo, ListOptions, LockInfo, WaiterInfo } from "./src/lock/inspection.ts";
-export type { Latch, LatchOptions } from "./src/lock/latch.ts";
-export type { OnceOptions } from "./src/lock/once.ts";
-export type { LockOptions, PoolOptions, WaitUntil } from "./src/lock/options.ts";
+export type { Latch, LatchOptions } from "./src/coordination/latch.ts";
+export type { OnceOptions } from "./src/coordination/once.ts";
+export type { Keys, LockOptions, PoolOptions, WaitUntil } from "./src/lock/options.ts";
 export type { RedisClient } from "./src/store/client.ts";
 export type { ConnectionOptions } from "./src/store/connect.ts";
 

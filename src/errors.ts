@@ -2,7 +2,7 @@
  * Why the store gave no usable answer.
  *
  * - `unauthorized`: it refused the REST token.
- * - `quota`: the database's plan is spent.
+ * - `quota`: the database's plan is spent, or it is being throttled.
  * - `timeout`: no answer came in time.
  * - `unreadable`: the answer was not ours, such as a gateway's error page.
  * - `unreachable`: the network failed, or too few databases of a quorum answered.
@@ -30,6 +30,12 @@ export class LockError extends Error {
   }
 }
 
+const FULL: Record<string, string> = {
+  waiters: "its queue is full (maxWaiters, or the limit of 100,000)",
+  holders: "it has 100,000 holders, which is the limit",
+  holds: "this owner holds it 256 times, which is the limit",
+};
+
 /** The key stayed taken for the whole wait, or its queue was full. The store did answer. */
 export class LockBusyError extends LockError {
   /** The name of the class. */
@@ -43,7 +49,8 @@ export class LockBusyError extends LockError {
 
   /** Makes an error from what the store said of `key`. */
   constructor(key: string, state: { retryAfter: number; holders: number; waiters: number }) {
-    super("busy", key, `${JSON.stringify(key)} is busy`);
+    const why = FULL[(state as { limit?: string }).limit ?? ""];
+    super("busy", key, `${JSON.stringify(key)} is busy${why ? `: ${why}` : ""}`);
     this.retryAfter = state.retryAfter;
     this.holders = state.holders;
     this.waiters = state.waiters;

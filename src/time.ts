@@ -1,3 +1,5 @@
+import { onAbort } from "./abort.ts";
+
 export const DAY = 86_400_000;
 
 /** The monotonic clock. */
@@ -32,41 +34,37 @@ export function jitter(ms: number, spread: number): number {
   return Math.ceil(ms * (1 + Math.random() * spread));
 }
 
-/** The timers that were set in this turn of the microtask queue, and so by one request, by their delay. */
-const recent = new Map<number, { timer: ReturnType<typeof setTimeout>; callbacks: Set<() => void> }>();
+/** A longer delay overflows, and fires at once. */
+const LONGEST_TIMER = 2 ** 31 - 1;
 
-/** `setTimeout`, giving the function that cancels it. A burst of locks shares one timer, which is much cheaper. */
-export function after(ms: number, callback: () => void): () => void {
-  let shared = recent.get(ms);
-  if (!shared?.callbacks.size) {
-    if (!recent.size) Promise.resolve().then(() => recent.clear());
-    const callbacks = new Set<() => void>();
-    // A longer delay overflows, and fires at once.
-    const timer = setTimeout(() => callbacks.forEach((call) => call()), Math.min(ms, 2 ** 31 - 1));
-    recent.set(ms, shared = { callbacks, timer });
-  }
-  const { timer, callbacks } = shared;
-  callbacks.add(callback);
-  return () => void (callbacks.delete(callback) && !callbacks.size && clearTimeout(timer));
+/** `setTimeout`, giving the function that cancels it. No timer is shared, so each callback has its own context. */
+export function after(ms: number, callback: () => void, { keepsProcess = true } = {}): () => void {
+  if (ms === Infinity) return ignore;
+  const timer = setTimeout(callback, Math.max(Math.min(ms, LONGEST_TIMER), 0));
+  if (!keepsProcess) (timer as { unref?(): void }).unref?.();
+  return () => clearTimeout(timer);
 }
 
-/** Settles as `work` does, unless `ms` pass first or `signal` aborts. It leaves no timer or listener behind. */
-export function within<T>(work: Promise<T>, ms: number, onTimeout: () => T, signal?: AbortSignal): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const stop = () => {
-      cancel();
-      signal?.removeEventListener("abort", abort);
-    };
-    const abort = () => (stop(), reject(signal?.reason));
-    const cancel = after(ms, () => (stop(), resolve(Promise.resolve().then(onTimeout))));
-    work.then((value) => (stop(), resolve(value)), (error) => (stop(), reject(error)));
-    if (signal?.aborted) abort();
-    else signal?.addEventListener("abort", abort);
+/** Settles as `work` does, unless `ms` pass first or a signal aborts. It leaves no timer or listener behind. */
+export function within<T>(
+  work: Promise<T>,
+  ms: number,
+  onTimeout: () => T,
+  ...signals: (AbortSignal | undefined)[]
+): Promise<T> {
+  const cleanUps: (() => void)[] = [];
+  const outcome = new Promise<T>((resolve, reject) => {
+    cleanUps.push(after(ms, () => resolve(Promise.resolve().then(onTimeout))));
+    for (const signal of signals) if (signal) cleanUps.push(onAbort(signal, () => reject(signal.reason)));
+    work.then(resolve, reject);
   });
+  const cleanUp = () => cleanUps.forEach((stop) => stop());
+  outcome.then(cleanUp, cleanUp);
+  return outcome;
 }
 
-export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
-  return within(new Promise<void>(ignore), ms, ignore, signal);
+export function sleep(ms: number, ...signals: (AbortSignal | undefined)[]): Promise<void> {
+  return within(new Promise<void>(ignore), ms, ignore, ...signals);
 }
 
 export function ignore(): void {}

@@ -28,7 +28,17 @@ Deno.test("the event-stream reader gives the same data however the bytes are cut
 });
 
 Deno.test("the event-stream reader takes any bytes, and refuses a line without end", () => {
-  fc.assert(fc.property(fc.uint8Array(), (bytes) => dataLines()(bytes).every((line) => !/[\r\n]/.test(line))));
+  const encode = (text: string) => [...new TextEncoder().encode(text)];
+  const piece = fc.oneof(fc.constantFrom("\ndata: ", "\rdata:", "\n", "\r\n").map(encode), fc.array(fc.nat(255)));
+  let lines = 0;
+  fc.assert(fc.property(fc.array(piece, { minLength: 4 }), (pieces) => {
+    const bytes = new Uint8Array([...pieces.flat(), 10]);
+    const read = dataLines()(bytes);
+    lines += read.length;
+    assertEquals(read.length, new TextDecoder().decode(bytes).match(/(^|[\r\n])data:/g)?.length ?? 0);
+    assert(read.every((line) => !/[\r\n]/.test(line)));
+  }));
+  assert(lines > 50, `only ${lines} lines were generated`);
   assertThrows(() => dataLines()(new Uint8Array(70_000)), RangeError);
 });
 

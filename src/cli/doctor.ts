@@ -1,5 +1,5 @@
-import { soleDatabase } from "../lock/engine.ts";
-import { engineOf, type Locker } from "../lock/locker.ts";
+import { engineOf, soleDatabase } from "../lock/engine.ts";
+import type { Locker } from "../locker.ts";
 import { printable } from "../printable.ts";
 import type { Database } from "../store/database.ts";
 import { Probe } from "../store/probe.ts";
@@ -64,11 +64,10 @@ async function serverTime(probe: Probe): Promise<Finding> {
 async function hearsWakeup(database: Database, probe: Probe): Promise<boolean> {
   let close: (() => void) | undefined;
   const heard = new Promise<boolean>((resolve) => {
-    close = database.channel(probe.id)?.({
-      live: () => void probe.publish().catch(ignore),
-      message: () => resolve(true),
-      down: () => resolve(false),
-    });
+    close = database.broadcasts(probe.id)?.subscribe(({ type }) => {
+      if (type === "live") probe.publish().catch(ignore);
+      else resolve(type === "message");
+    }, 0)?.close;
   });
   return await within(heard, 3_000, () => false).finally(close);
 }

@@ -6,7 +6,7 @@
  */
 import process from "node:process";
 import { Redis } from "@upstash/redis";
-import { Locker } from "../lock/locker.ts";
+import { Locker } from "../locker.ts";
 import { UsageStats } from "../observe/stats.ts";
 import { printable } from "../printable.ts";
 import { HELP, parseInvocation } from "./arguments.ts";

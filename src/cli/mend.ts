@@ -1,7 +1,8 @@
 import process from "node:process";
 import { createInterface } from "node:readline";
 import { forceEach } from "../lock/inspection.ts";
-import { engineOf, type Locker } from "../lock/locker.ts";
+import { engineOf } from "../lock/engine.ts";
+import type { Locker } from "../locker.ts";
 import { printable } from "../printable.ts";
 import type { Flags } from "./arguments.ts";
 import { Failure } from "./failure.ts";

@@ -2,7 +2,7 @@ import { spawn } from "node:child_process";
 import { constants, hostname } from "node:os";
 import process from "node:process";
 import type { Lease } from "../lock/lease.ts";
-import type { Locker } from "../lock/locker.ts";
+import type { Locker } from "../locker.ts";
 import type { Invocation } from "./arguments.ts";
 import { parseDuration } from "./duration.ts";
 import { Failure } from "./failure.ts";

@@ -1,6 +1,6 @@
 import process from "node:process";
 import type { LockInfo, WaiterInfo } from "../lock/inspection.ts";
-import type { Locker } from "../lock/locker.ts";
+import type { Locker } from "../locker.ts";
 import type { UsageStats, UsageTotals } from "../observe/stats.ts";
 import { printable } from "../printable.ts";
 import { sleep } from "../time.ts";

@@ -1,8 +1,9 @@
 import type { Context, Env } from "hono";
 import { boolean, callable, type Check, duration, oneOf, orFunction } from "../check.ts";
 import type { LockBusyError, LockLostError, LockStoreError } from "../errors.ts";
-import { engineOf, type Keys, type Locker } from "../lock/locker.ts";
-import { isKeySource, POOL_RULES, type PoolOptions } from "../lock/options.ts";
+import { engineOf } from "../lock/engine.ts";
+import type { Locker } from "../locker.ts";
+import { isKeySource, type Keys, POOL_RULES, type PoolOptions } from "../lock/options.ts";
 import { DAY } from "../time.ts";
 
 /** Options for {@linkcode serialize}: every lock option, and these. `maxHold` defaults to 10 minutes. */

@@ -3,8 +3,8 @@ import { checkOptions } from "../check.ts";
 import { LockBusyError, LockStoreError } from "../errors.ts";
 import { keepAlive } from "../lock/events.ts";
 import type { Lease } from "../lock/lease.ts";
-import { engineOf, type Keys } from "../lock/locker.ts";
-import { type LockOptions, toKeys } from "../lock/options.ts";
+import { engineOf } from "../lock/engine.ts";
+import { type Keys, type LockOptions, toKeys } from "../lock/options.ts";
 import { ignore, now } from "../time.ts";
 import { alreadyHeld, heldIn, noteHeld } from "./held.ts";
 import { RULES, type SerializeOptions } from "./options.ts";
@@ -95,8 +95,7 @@ export function serialize(options: SerializeOptions): MiddlewareHandler {
       lease = await engine.acquire(
         keys.filter((k) => !held.has(k)),
         settings,
-        missing,
-        () => hangUp = c.req.raw.signal,
+        { count: missing, onQueued: () => hangUp = c.req.raw.signal },
       );
     } catch (error) {
       done();

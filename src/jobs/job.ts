@@ -1,5 +1,6 @@
 import { callable, expect } from "../check.ts";
-import { engineOf, type Locker } from "../lock/locker.ts";
+import { engineOf } from "../lock/engine.ts";
+import type { Locker } from "../locker.ts";
 import { ignore } from "../time.ts";
 import { type JobEnvelope, readEnvelope } from "./envelope.ts";
 import { checkJobOptions, type JobOptions } from "./options.ts";

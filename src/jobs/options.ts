@@ -12,7 +12,7 @@ import {
   whole,
 } from "../check.ts";
 import type { Lease } from "../lock/lease.ts";
-import type { Keys } from "../lock/locker.ts";
+import type { Keys } from "../lock/options.ts";
 import { type LockOptions, rulesFor, toKeys } from "../lock/options.ts";
 import { DAY } from "../time.ts";
 import type { PauseTime } from "./pause.ts";

@@ -87,7 +87,7 @@ export class Runner<Args, Result> {
       const busy = jitter(Math.min(error.retryAfter, Math.max(this.#settings.cooldown, 1_000)) + 20, 0.2);
       return refusal(await this.state.step("look", envelope, { busy }) as Refused, envelope);
     } finally {
-      for (const lease of leases) await (ran ? lease.finish() : lease.releaseWith(0).catch(ignore));
+      for (const lease of leases) await (ran ? lease.finish() : lease.releaseWith({ cooldown: 0 }).catch(ignore));
     }
   }
 

@@ -1,15 +1,18 @@
-import { type Check, checkOptions, outOfRange } from "../check.ts";
-import { LockBusyError, LockError, LockLostError } from "../errors.ts";
+import { type Check, checkOptions, expect, outOfRange } from "../check.ts";
+import { LockBusyError, LockLostError } from "../errors.ts";
 import type { Database } from "../store/database.ts";
+import type { Step, Store } from "../store/protocol.ts";
 import { quorum } from "../store/quorum.ts";
-import type { Store } from "../store/types.ts";
-import { emitter, type LockListener } from "./events.ts";
+import { since } from "../time.ts";
+import { type Acquired, type OnQueued, runAcquisition } from "./acquisition.ts";
+import { toClaim } from "./claim.ts";
+import { type Emit, emitter, type LockListener } from "./events.ts";
 import { readHandle } from "./handle.ts";
 import { HeldLease } from "./held_lease.ts";
 import type { Lease } from "./lease.ts";
-import { type LockOptions, refuseOnQuorum, rulesFor, type Settings, toClaim, toSettings } from "./options.ts";
+import { LocalTurn } from "./local_turn.ts";
+import { type LockOptions, refuseOnQuorum, refuseWithTurns, rulesFor, type Settings, toSettings } from "./options.ts";
 import { timeLeft } from "./term.ts";
-import { type OnQueued, waitForGrant } from "./waiting.ts";
 
 /** What may change when a lease is resumed. The rest of its terms stay with it in the store. */
 export type ResumeOptions = Pick<LockOptions, "ttl" | "renew" | "cooldown" | "signal" | "waitUntil" | "tags">;
@@ -23,7 +26,14 @@ const RESUME_RULES: Record<keyof ResumeOptions, Check> = rulesFor(
   "tags",
 );
 
-/** What is behind a `Locker`. The middleware and the job guards call it directly. */
+interface Extras {
+  /** How many of the keys to take. Default: all. */
+  count?: number;
+  onQueued?: OnQueued;
+  step?: Step;
+}
+
+/** What is behind a `Locker`. The library's own callers use it directly. */
 export class Engine {
   readonly store: Store;
   #listeners: LockListener[];
@@ -40,38 +50,65 @@ export class Engine {
     return toSettings(this.defaults, options, this.databases.length > 1);
   }
 
-  /** Takes `count` of `keys`, which the caller has checked. */
-  async acquire(keys: string[], settings: Settings, count = keys.length, onQueued?: OnQueued): Promise<HeldLease> {
+  /** A way to the listeners, for one acquisition. */
+  emitter(keys: string[], settings: Settings): Emit {
+    return emitter(this.#listeners, keys, settings);
+  }
+
+  /** Takes `keys`, which the caller has checked, or throws `LockBusyError`. */
+  async acquire(keys: string[], settings: Settings, extras?: Omit<Extras, "step">): Promise<HeldLease> {
+    const acquired = await this.attempt(keys, settings, extras);
+    if (acquired.status === "busy") throw acquired.error;
+    return (acquired as { lease: HeldLease }).lease;
+  }
+
+  /** As `acquire`, with a step of the caller's own, and with a refusal as a value. */
+  attempt<Outcome, Verdict>(
+    keys: string[],
+    settings: Settings,
+    { count = keys.length, onQueued, step }: Extras = {},
+  ): Promise<Acquired<Outcome, Verdict>> {
     if (count > keys.length) outOfRange("count", `at most the size of the pool (${keys.length})`);
     if (count < keys.length) soleDatabase(this, "a pool");
-    const emit = emitter(this.#listeners, keys, settings);
-    try {
-      const grant = await waitForGrant(this.store, toClaim(keys, count, settings), settings, emit, onQueued);
-      return new HeldLease(this.store, grant, settings, emit);
-    } catch (error) {
-      if (!(error instanceof LockError)) emit({ type: "cancelled" });
-      else if (!(error instanceof LockBusyError)) emit({ type: "error", during: "acquire", error });
-      else if (!settings.probe) emit({ type: "busy", error });
-      throw error;
-    }
+    if (settings.localTurns > 1 && keys.length > 1) refuseWithTurns("several keys");
+    return runAcquisition({
+      store: this.store,
+      claim: toClaim(keys, count, settings, step),
+      settings,
+      emit: this.emitter(keys, settings),
+      onQueued,
+      turn: settings.localTurns > 1 ? new LocalTurn(this.databases[0], keys[0], settings) : undefined,
+    }) as Promise<Acquired<Outcome, Verdict>>;
   }
 
   async resume(handle: unknown, options: ResumeOptions): Promise<HeldLease> {
     const { ttl, renew, cooldown, ...hold } = readHandle(handle);
-    const settings = this.settings({ ttl, renew, cooldown, ...checkOptions(options, RESUME_RULES) });
+    const settings = this.settings({ ttl, renew, cooldown, localTurns: 1, ...checkOptions(options, RESUME_RULES) });
     const { signal } = settings;
     signal?.throwIfAborted();
-    // A handle does not know how many renewals came after it was made, so this one is outside their sequence.
-    const renewed = await this.store.renew(hold, { ttl: Math.ceil(settings.ttl), exact: false }, { signal });
+    const renewed = await this.store.renew(hold, { kind: "resume", ttl: Math.ceil(settings.ttl) }, { signal });
     if (!renewed || !timeLeft(renewed.term)) throw new LockLostError(hold.keys[0], "it ended before it was resumed");
-    const grant = { ...hold, status: "granted", term: renewed.term } as const;
-    return new HeldLease(this.store, grant, settings, emitter(this.#listeners, hold.keys, settings), renewed.seq);
+    const tenure = { ...hold, ...renewed, status: "granted", roundTrip: since(renewed.term.from) } as const;
+    return new HeldLease(this.store, tenure, settings, this.emitter(hold.keys, settings));
   }
+}
+
+const engines = new WeakMap<object, Engine>();
+
+export function attachEngine(locker: object, engine: Engine): void {
+  engines.set(locker, engine);
+}
+
+/** The engine behind a `Locker`. */
+export function engineOf(locker: unknown): Engine {
+  const engine = engines.get(locker as object);
+  expect(engine, "locker", "a Locker");
+  return engine;
 }
 
 /** The database, for a feature that keeps state of its own, on which a quorum could disagree. */
 export function soleDatabase({ databases }: Engine, feature: string): Database {
-  if (databases.length > 1) refuseOnQuorum(feature);
+  if (databases.length > 1) refuseOnQuorum(feature, "each database could give a different answer");
   return databases[0];
 }
 
@@ -83,7 +120,7 @@ export function shareKeys({ databases: [a] }: Engine, { databases: [b] }: Engine
 /** For a lock that the library takes for its own ends: a plain mutex, whatever kind the Locker's defaults ask for. */
 export function privateSettings({ defaults }: Engine, options: LockOptions): Settings {
   return toSettings(
-    { ...defaults, mode: "exclusive", limit: 1, permits: 1, cooldown: 0, owner: undefined },
+    { ...defaults, mode: "exclusive", limit: 1, permits: 1, cooldown: 0, owner: undefined, localTurns: 1 },
     options,
     false,
   );

@@ -1,15 +1,20 @@
 import { expect } from "../check.ts";
 import { LockLostError } from "../errors.ts";
-import type { Grant, Store } from "../store/types.ts";
-import { ignore } from "../time.ts";
+import type { Release, Released, Store } from "../store/protocol.ts";
+import { ignore, since } from "../time.ts";
 import { type Emit, keepAlive } from "./events.ts";
 import type { LeaseHandle } from "./handle.ts";
 import { Lease } from "./lease.ts";
+import type { LocalTurn } from "./local_turn.ts";
 import { LOCK_RULES, type Settings } from "./options.ts";
-import { startWatchdog, type Watchdog } from "./watchdog.ts";
+import { isWorthRetrying, retryRelease } from "./retry.ts";
+import type { Tenure } from "./tenure.ts";
+import { Watchdog } from "./watchdog.ts";
 
 /** A lost lease's state is the error that says why. */
 type State = "held" | "released" | "detached" | LockLostError;
+
+const NOT_HELD: Released = { held: false };
 
 /** The one implementation of `Lease`. What it adds to that class is for the library's own callers. */
 export class HeldLease extends Lease {
@@ -18,39 +23,45 @@ export class HeldLease extends Lease {
   declare readonly fence: number;
   declare readonly slot: number;
   #state: State = "held";
-  #grant: Grant;
   #store: Store;
+  #tenure: Tenure;
   #settings: Settings;
   #emit: Emit;
+  #turn?: LocalTurn;
   #watchdog: Watchdog;
   #controller?: AbortController;
   #background = new Set<Promise<void>>();
-  #release?: Promise<boolean>;
+  /** The release that is in flight or has been answered. */
+  #release?: Promise<Released>;
+  #retrying = false;
   #ended = ignore;
 
-  constructor(store: Store, grant: Grant, settings: Settings, emit: Emit, seq = 0) {
+  constructor(store: Store, tenure: Tenure, settings: Settings, emit: Emit, turn?: LocalTurn) {
     super();
-    this.key = grant.keys[0];
-    this.keys = Object.freeze([...grant.keys]);
-    this.fence = grant.fence;
-    this.slot = grant.slot;
-    this.#grant = grant;
+    this.key = tenure.keys[0];
+    this.keys = Object.freeze([...tenure.keys]);
+    this.fence = tenure.fence;
+    this.slot = tenure.slot;
     this.#store = store;
+    this.#tenure = tenure;
     this.#settings = settings;
     this.#emit = emit;
-    this.#watchdog = startWatchdog(store, grant, settings, emit, seq, (why, cause) => this.#lose(why, cause));
+    this.#turn = turn;
+    this.#watchdog = new Watchdog(store, tenure, settings, emit, (why, cause) => this.#lose(why, cause));
     if (settings.renew && settings.waitUntil) this.#keepAlive(new Promise<void>((end) => this.#ended = end));
-    emit({ type: "acquired", fence: this.fence }, grant.keys);
+    emit({ type: "acquired", fence: this.fence }, tenure.keys);
   }
 
   get token(): string {
-    return this.#grant.token;
+    return this.#tenure.token;
   }
 
   get signal(): AbortSignal {
     const { loss } = this;
-    this.#controller ??= new AbortController();
-    if (loss) this.#controller.abort(loss);
+    if (!this.#controller) {
+      this.#controller = new AbortController();
+      if (loss) this.#controller.abort(loss);
+    }
     return this.#controller.signal;
   }
 
@@ -65,8 +76,13 @@ export class HeldLease extends Lease {
   }
 
   /** Its time ends at `maxHold`, so a loss is its holder's own doing. */
-  get final(): boolean | undefined {
-    return this.#grant.term.final;
+  get final(): boolean {
+    return this.#watchdog.isFinal;
+  }
+
+  /** Whether `holdUntil` work has yet to settle. */
+  get hasBackgroundWork(): boolean {
+    return this.#background.size > 0;
   }
 
   throwIfLost(): void {
@@ -76,7 +92,8 @@ export class HeldLease extends Lease {
 
   async extend(ttl: number = this.#settings.ttl): Promise<void> {
     LOCK_RULES.ttl("ttl", ttl);
-    await this.#renew(ttl, true);
+    if (ttl !== this.#settings.ttl) this.#turn?.keepFromNeighbours();
+    await this.#renewing(() => this.#watchdog.renew("set", ttl));
   }
 
   holdUntil(work: PromiseLike<unknown>): void {
@@ -89,35 +106,35 @@ export class HeldLease extends Lease {
     this.#keepAlive(settled);
   }
 
-  release(): Promise<boolean> {
-    return this.releaseWith(this.#settings.cooldown);
+  async release(): Promise<boolean> {
+    return (await this.releaseWith({})).held;
   }
 
-  releaseWith(cooldown: number): Promise<boolean> {
-    if (this.#state === "detached") return Promise.resolve(false);
-    if (!this.#release) {
-      this.#release = this.#sendRelease(Math.ceil(cooldown));
-      this.#keepAlive(this.#release.then(this.#ended, () => {
-        this.#release = undefined;
-        this.#ended();
-      }));
-    }
+  /** Releases now. If that fails, it throws, and goes on trying in the background. */
+  releaseWith({ cooldown = this.#settings.cooldown, step }: Release): Promise<Released> {
+    if (this.#state === "detached") return Promise.resolve(NOT_HELD);
+    if (this.#release) return this.#release;
+    const release = { cooldown: Math.ceil(cooldown), step };
+    this.#release = this.#sendRelease(release);
+    const settled = this.#release.then(ignore, () => void (this.#release = undefined));
+    this.#keepAlive(settled.then(this.#ended));
     return this.#release;
   }
 
   async detach(): Promise<LeaseHandle> {
     if (this.#state === "detached") return this.toJSON();
-    if (this.#grant.provisional) await this.#renew(this.#settings.ttl, false);
-    this.#throwIfEnded();
+    await this.#renewing(() => this.#watchdog.prepareHandle());
     this.#state = "detached";
     this.#watchdog.stop();
+    this.#turn?.leave();
     this.#ended();
     return this.toJSON();
   }
 
   toJSON(): LeaseHandle {
-    const { ttl, renew, cooldown } = this.#settings;
-    return { v: 1, keys: [...this.keys], token: this.token, fence: this.fence, slot: this.slot, ttl, renew, cooldown };
+    if (!this.#turn?.keepFromNeighbours()) return this.#handle(this.token);
+    // The token has passed to a later turn, which this handle must not be able to resume.
+    return this.#handle(crypto.randomUUID());
   }
 
   /** Tells work that is still running that it no longer has the key. */
@@ -127,21 +144,31 @@ export class HeldLease extends Lease {
     this.#lose(why);
   }
 
+  /** Resolves when all `holdUntil` work has settled. */
+  async backgroundWork(): Promise<void> {
+    while (this.#background.size) await Promise.all(this.#background);
+  }
+
   /** Releases once all background work has settled. A failure is an event. */
   async finish(): Promise<void> {
-    while (this.#background.size) await Promise.all(this.#background);
-    await this.release().catch(ignore);
+    if (this.hasBackgroundWork) await this.backgroundWork();
+    await this.releaseWith({}).catch(ignore);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    if (this.#background.size) this.#keepAlive(this.finish());
+    if (this.hasBackgroundWork) this.#keepAlive(this.finish());
     else await this.finish();
   }
 
-  async #renew(ttl: number, exact: boolean): Promise<void> {
+  #handle(token: string): LeaseHandle {
+    const { ttl, renew, cooldown } = this.#settings;
+    return { v: 1, keys: [...this.keys], token, fence: this.fence, slot: this.slot, ttl, renew, cooldown };
+  }
+
+  async #renewing(send: () => Promise<void>): Promise<void> {
     this.#throwIfEnded();
     try {
-      await this.#watchdog.renew(ttl, exact);
+      await send();
     } catch (error) {
       this.#emit({ type: "error", during: "renew", error });
       throw this.loss ?? error;
@@ -149,22 +176,34 @@ export class HeldLease extends Lease {
     this.#throwIfEnded();
   }
 
-  async #sendRelease(cooldown: number): Promise<boolean> {
+  async #sendRelease(release: Release): Promise<Released> {
     const wasLost = this.loss;
     if (!wasLost) this.#state = "released";
     this.#watchdog.stop();
     try {
       // Even a lost lease is sent, since the store's term is a little longer than ours.
-      const held = await this.#store.release(this.#grant, cooldown, {});
-      if (wasLost) return false;
-      if (held) this.#emit({ type: "released", fence: this.fence });
+      const sent = !wasLost && this.#turn?.passOn() ? { held: true } : this.#store.release(this.#tenure, release, {});
+      this.#turn?.leave();
+      const released = await sent;
+      if (wasLost) return { ...released, held: false };
+      if (released.held) this.#emit({ type: "released", fence: this.fence });
       else this.#lose("the store no longer has it");
-      return held;
+      return released;
     } catch (error) {
-      if (wasLost) return false;
+      if (isWorthRetrying(error)) this.#retryRelease(release);
+      if (wasLost) return NOT_HELD;
       this.#emit({ type: "error", during: "release", error });
       throw error;
     }
+  }
+
+  #retryRelease(release: Release): void {
+    if (this.#retrying) return;
+    this.#retrying = true;
+    // A renewal that was in flight may have given the lease a whole ttl more than we know of.
+    const { from, span } = this.#tenure.term;
+    const leaseLeft = Math.max(span - since(from), this.#settings.ttl);
+    this.#keepAlive(retryRelease(() => this.#store.release(this.#tenure, release, {}), leaseLeft));
   }
 
   #keepAlive(work: Promise<unknown>): void {
@@ -179,8 +218,15 @@ export class HeldLease extends Lease {
   #lose(why: string, cause?: unknown): void {
     const error = new LockLostError(this.key, why, cause ? { cause } : undefined);
     this.#state = error;
-    this.#controller?.abort(error);
+    try {
+      this.#controller?.abort(error);
+    } catch (inListener) {
+      // Workers throw a listener's exception from `abort` itself.
+      this.#emit({ type: "error", during: "background", error: inListener });
+    }
     this.#emit({ type: "lost", fence: this.fence, error });
+    // The store does not know a turn's `maxHold`, so the key has to be given back.
+    if (this.#turn) this.releaseWith({}).catch(ignore);
     this.#ended();
   }
 }

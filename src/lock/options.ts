@@ -12,8 +12,11 @@ import {
   text,
   whole,
 } from "../check.ts";
-import { type Claim, UNLIMITED } from "../store/types.ts";
+import { UNLIMITED } from "../store/protocol.ts";
 import { DAY } from "../time.ts";
+
+/** One key, or up to 100 to take together. A key is 1 to 1,024 bytes of well-formed text, compared exactly. */
+export type Keys = string | readonly string[];
 
 /** The platform's `waitUntil`, or the context object that has it. */
 export type WaitUntil = ((promise: Promise<unknown>) => void) | { waitUntil(promise: Promise<unknown>): void };
@@ -55,6 +58,11 @@ export interface LockOptions {
    * holds, `"wait"` queues as a stranger would, and `"fail"` throws `LockDeadlockError`. Default `"join"`.
    */
   reentry?: "join" | "extend" | "wait" | "fail";
+  /**
+   * Up to this many callers in one process take the key one after another, with no request between them, before it
+   * goes back to the store's queue. For a plain exclusive lock on one key. At most 1,000. Default 1.
+   */
+  localTurns?: number;
 }
 
 /** Options for taking some of a pool. */
@@ -72,13 +80,14 @@ const DEFAULTS = {
   cooldown: 0,
   maxWaiters: 1_000,
   permits: 1,
+  localTurns: 1,
 };
 
 /** Options with their defaults filled in. */
 export type Settings = LockOptions & Required<Pick<LockOptions, keyof typeof DEFAULTS | "limit">> & {
-  /** See `Claim`. */
+  /** The caller holds other keys, so it passes a waiter on several keys, who may be waiting for those. */
   nested?: boolean;
-  /** A refusal is only a step of the caller's, and no event. */
+  /** The call never queues, and a refusal is only a step of the caller's: it leaves no trace, and is no event. */
   probe?: boolean;
 };
 
@@ -117,6 +126,7 @@ export const LOCK_RULES: Record<keyof LockOptions, Check> = {
   mode: oneOf("exclusive", "shared"),
   owner: isLabel,
   reentry: oneOf("join", "extend", "wait", "fail"),
+  localTurns: whole(1, 1_000),
 };
 
 export const POOL_RULES: Record<keyof PoolOptions, Check> = { ...LOCK_RULES, count: whole(1) };
@@ -152,42 +162,32 @@ export function toKeys(key: unknown): string[] {
 export function toSettings(defaults: LockOptions, options: LockOptions, quorum: boolean): Settings {
   const given = { ...defaults, ...checkOptions(options, LOCK_RULES) };
   const settings = { ...DEFAULTS, limit: given.mode === "shared" ? Infinity : 1, ...given };
-  const { permits, limit, mode, owner } = settings;
+  const { permits, limit, mode, owner, fair, cooldown, localTurns } = settings;
   if (permits > limit) outOfRange("permits", `at most limit (${limit}): ${permits}`);
   expect(owner || !options.reentry, "owner", "given with reentry");
   if (quorum) {
-    if (limit !== (mode === "shared" ? Infinity : 1)) refuseOnQuorum("limit");
-    if (owner) refuseOnQuorum("owner");
-    if (given.fair) refuseOnQuorum("fair");
+    const isPlain = limit === (mode === "shared" ? Infinity : 1);
+    if (!isPlain) refuseOnQuorum("limit", "overlapping majorities could grant more permits than there are");
+    if (owner) refuseOnQuorum("owner", "holds on different majorities would not share a fencing token");
+    if (given.fair) refuseOnQuorum("fair", "the databases have no common queue");
+    if (localTurns > 1) refuseOnQuorum("localTurns", "the databases cannot reserve fencing tokens together");
+  }
+  if (localTurns > 1) {
+    if (mode === "shared") refuseWithTurns('mode: "shared"');
+    if (limit > 1) refuseWithTurns("limit");
+    if (owner) refuseWithTurns("owner");
+    if (!fair) refuseWithTurns("fair: false");
+    if (cooldown) refuseWithTurns("cooldown");
   }
   return settings;
 }
 
-/** The manual gives the reason for each, under Redlock. */
-export function refuseOnQuorum(name: string): never {
-  throw new RangeError(`${name} cannot be used with several databases`);
+export function refuseOnQuorum(name: string, reason: string): never {
+  throw new RangeError(`${name} cannot be used with several databases: ${reason}`);
 }
 
-export function toClaim(keys: string[], count: number, settings: Settings): Claim {
-  const { ttl, limit, permits, mode, owner, reentry, renew, maxHold, meta, fair, nested, maxWaiters } = settings;
-  return {
-    keys,
-    ask: {
-      ttl: Math.ceil(ttl),
-      limit: Math.min(limit, UNLIMITED),
-      permits,
-      shared: mode === "shared" || undefined,
-      owner,
-      reentry: owner ? reentry ?? "join" : undefined,
-      fixed: owner && !renew ? true : undefined,
-      // Scripts print 14 digits, so a limit of decades counts as none.
-      maxHold: maxHold < 1e12 ? Math.ceil(maxHold) : undefined,
-      meta: meta === undefined ? meta : toJson("meta", meta),
-      group: keys.length > 1 || undefined,
-    },
-    count,
-    unfair: !fair || undefined,
-    nested: nested || undefined,
-    maxWaiters: Math.min(maxWaiters, UNLIMITED),
-  };
+export function refuseWithTurns(name: string): never {
+  throw new RangeError(
+    `localTurns cannot be used with ${name}: it is for a plain exclusive lock on one key. Give this call localTurns: 1`,
+  );
 }

@@ -1,105 +1,159 @@
-import type { Grant, Store, Term } from "../store/types.ts";
-import { after, ignore, stamp } from "../time.ts";
+import type { Renewal, Store, Term } from "../store/protocol.ts";
+import { after, ignore, now, since, stamp } from "../time.ts";
 import type { Emit } from "./events.ts";
+import { closeBox, type ExtensionBox, openBox } from "./extensions.ts";
 import type { Settings } from "./options.ts";
+import type { Tenure } from "./tenure.ts";
 import { timeLeft } from "./term.ts";
 
-export interface Watchdog {
-  /** Reads the clock, and declares the loss if the timer has not had the chance to. */
-  remaining(): number;
-  /** Sets the time left to `ttl` if `exact`, else to at least that. A loss goes to `onLost`; a failure is thrown. */
-  renew(ttl: number, exact: boolean): Promise<void>;
-  stop(): void;
-}
-
-/**
- * Keeps one lease's clock: renews in time, and declares the loss when it could not. It keeps `grant` up to date with
- * what the store answers. `seq` is the number of the last renewal so far.
- */
-export function startWatchdog(
-  store: Store,
-  grant: Grant,
-  settings: Settings,
-  emit: Emit,
-  seq: number,
-  onLost: (why: string, cause?: unknown) => void,
-): Watchdog {
-  let cancelTimer = ignore;
-  let stopped = false;
+/** Keeps one lease's clock: renews in time, and declares the loss when it could not. */
+export class Watchdog {
+  #stopped = false;
+  #cancelTimer = ignore;
   /** Stops waiting for the watchdog's own renewals, so that their deadlines do not outlive the lease. */
-  let requests: AbortController | undefined;
-  /** The last renewal that may have shortened the lease. Answers to earlier ones are out of date. */
-  let shortened = 0;
-  let lastFailure: unknown;
+  #requests?: AbortController;
+  /** The last renewal that may have shortened the lease. What the store said before it is out of date. */
+  #shortened = 0;
+  #lastFailure: unknown;
+  /** For a lease that is not renewed, but that its owner's other calls may extend. */
+  #extensions?: ExtensionBox;
 
-  function stop(): void {
-    stopped = true;
-    cancelTimer();
-    requests?.abort();
+  constructor(
+    private store: Store,
+    private tenure: Tenure,
+    private settings: Settings,
+    private emit: Emit,
+    private onLost: (why: string, cause?: unknown) => void,
+  ) {
+    if (tenure.owned && !settings.renew) this.#extensions = openBox(store, tenure.token);
+    if (tenure.renewAt === undefined) this.#adopt(tenure.term);
+    else this.#arm();
   }
 
-  function lose(why: string, cause?: unknown): void {
-    stop();
-    onLost(why, cause);
+  /** The lease's time ends at `maxHold`. */
+  get isFinal(): boolean {
+    const { term, limit } = this.tenure;
+    return Boolean(term.final || limit && timeLeft(limit) <= timeLeft(term));
   }
 
-  function remaining(): number {
-    if (stopped) return 0;
-    const left = timeLeft(grant.term);
-    if (!left) lose(grant.term.final ? "it reached maxHold" : "it was not renewed in time", lastFailure);
+  /** Reads the clock, and declares the loss if the timer has not had the chance to. */
+  remaining(): number {
+    if (this.#stopped) return 0;
+    this.#takeExtension();
+    const left = this.#left();
+    if (!left) this.#lose(this.isFinal ? "it reached maxHold" : "it was not renewed in time", this.#lastFailure);
     return left;
   }
 
-  async function renew(ttl: number, exact: boolean, signal?: AbortSignal): Promise<void> {
-    if (!remaining()) return;
-    const mine = ++seq;
-    if (exact) {
-      // The store may shorten the lease without our ever hearing back, so stop believing in the longer one first.
-      shortened = mine;
-      const shorter = { from: stamp(), span: ttl };
-      if (timeLeft(shorter) < timeLeft(grant.term)) adopt(shorter);
+  /** A loss goes to `onLost`. A failure is thrown. */
+  async renew(kind: "prolong" | "set", ttl: number, signal?: AbortSignal): Promise<void> {
+    if (await this.#send({ kind, ttl: Math.ceil(ttl), seq: ++this.tenure.seq }, signal)) {
+      this.emit({ type: "renewed", fence: this.tenure.fence });
     }
-    const renewed = await store.renew(grant, { ttl: Math.ceil(ttl), seq: mine, exact }, { signal });
-    grant.provisional = false;
-    if (!renewed?.alone) grant.idle = undefined;
-    if (!remaining()) return;
-    if (!renewed) return lose("the store no longer has it");
-    seq = Math.max(seq, renewed.seq);
-    lastFailure = undefined;
-    if (mine < shortened) return;
-    const longer = timeLeft(renewed.term) > timeLeft(grant.term) ? renewed.term : grant.term;
-    adopt({ ...longer, final: renewed.term.final });
-    emit({ type: "renewed", fence: grant.fence });
   }
 
-  function adopt(term: Term): void {
-    grant.term = term;
+  /** Gives the lease a full term, and makes the store enforce a `maxHold` that only this process knew of. */
+  async prepareHandle(): Promise<void> {
+    const { limit, provisional, term } = this.tenure;
+    const isTurn = this.settings.localTurns > 1;
+    if (!provisional && !isTurn) return;
+    const maxHold = isTurn && limit ? Math.ceil(limit.span - since(limit.from)) : undefined;
+    const ttl = Math.ceil(Math.max(this.settings.ttl, timeLeft(term)));
+    await this.#send(
+      maxHold
+        ? { kind: "set", ttl: Math.min(ttl, maxHold), seq: ++this.tenure.seq, maxHold }
+        : { kind: "prolong", ttl, seq: ++this.tenure.seq },
+    );
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#cancelTimer();
+    this.#requests?.abort();
+    if (this.#extensions) closeBox(this.store, this.tenure.token, this.#extensions);
+  }
+
+  /** Says whether the answer was taken. */
+  async #send(renewal: Renewal & { seq: number }, signal?: AbortSignal): Promise<boolean> {
+    const { tenure } = this;
+    if (!this.remaining()) return false;
+    if (renewal.kind === "set") {
+      // The store may shorten the lease without our ever hearing back, so stop believing in the longer one first.
+      this.#shortened = renewal.seq;
+      const shorter = { from: stamp(), span: renewal.ttl };
+      if (timeLeft(shorter) < timeLeft(tenure.term)) this.#adopt(shorter);
+    }
+    const renewed = await this.store.renew(tenure, renewal, { signal });
+    if (!this.remaining()) return false;
+    if (!renewed) {
+      this.#lose("the store no longer has it");
+      return false;
+    }
+    tenure.provisional = false;
+    tenure.seq = Math.max(tenure.seq, renewed.seq);
+    this.#lastFailure = undefined;
+    if (renewal.seq < this.#shortened) return false;
+    const longer = timeLeft(renewed.term) > timeLeft(tenure.term) ? renewed.term : tenure.term;
+    this.#adopt({ ...longer, final: renewed.term.final });
+    return true;
+  }
+
+  /** An extension counts if it is on all of the keys, and came in time, and after the last shortening. */
+  #takeExtension(): void {
+    const { term, keys, seq } = this.#extensions?.latest ?? {};
+    if (!term) return;
+    this.#extensions!.latest = undefined;
+    const left = timeLeft(this.tenure.term);
+    const applies = keys === this.tenure.keys.length && seq! >= this.#shortened;
+    if (applies && left > 0 && timeLeft(term) > left) this.#adopt(term);
+  }
+
+  #left(): number {
+    const { term, limit } = this.tenure;
+    return Math.min(timeLeft(term), limit ? timeLeft(limit) : Infinity);
+  }
+
+  #adopt(term: Term): void {
+    const { tenure } = this;
     const left = timeLeft(term);
-    arm(left, left - Math.min(left, settings.ttl) * 2 / 3);
+    tenure.term = term;
+    // A lease that is not renewed asks once, as late as is safe, whether another process has extended it.
+    const lead = this.settings.renew ? Math.min(left, this.settings.ttl) * 2 / 3 : 100 + 3 * tenure.roundTrip;
+    tenure.renewAt = left > lead ? now() + left - lead : Infinity;
+    this.#arm();
   }
 
-  function renews(): boolean {
-    return settings.renew && !grant.term.final;
+  #asksStore(): boolean {
+    return (this.settings.renew || this.tenure.owned) && !this.isFinal;
   }
 
-  function arm(left: number, untilRenewal: number): void {
-    cancelTimer();
-    cancelTimer = after(Math.ceil(renews() ? Math.min(untilRenewal, left) : left), tick);
+  #arm(): void {
+    const untilRenewal = this.#asksStore() ? this.tenure.renewAt! - now() : Infinity;
+    this.#cancelTimer();
+    this.#cancelTimer = after(Math.ceil(Math.min(untilRenewal, this.#left())), () => this.#tick());
   }
 
-  // The retry is set before the answer comes, so that a renewal that hangs is survived like one that fails.
-  function tick(): void {
-    const left = remaining();
+  #tick(): void {
+    const left = this.remaining();
     if (!left) return;
-    arm(left, Math.max(Math.min(left / 2, 5_000), 15));
-    if (!renews()) return;
-    renew(settings.ttl, false, (requests ??= new AbortController()).signal).catch((error) => {
-      if (stopped) return;
-      lastFailure = error;
-      emit({ type: "error", during: "renew", error });
+    if (!this.#asksStore() || now() < this.tenure.renewAt!) return this.#arm();
+    // The retry is set before the answer comes, so that a renewal that hangs is survived like one that fails.
+    this.tenure.renewAt = now() + Math.max(Math.min(left / 2, 5_000), 15);
+    this.#arm();
+    const { signal } = this.#requests ??= new AbortController();
+    const { renew, ttl } = this.settings;
+    const sent = renew
+      ? this.renew("prolong", ttl, signal)
+      : this.#send({ kind: "prolong", ttl: 0, seq: ++this.tenure.seq }, signal);
+    sent.catch((error) => {
+      if (this.#stopped) return;
+      this.#lastFailure = error;
+      this.emit({ type: "error", during: "renew", error });
     });
   }
 
-  adopt(grant.term);
-  return { remaining, renew, stop };
+  #lose(why: string, cause?: unknown): void {
+    this.stop();
+    this.onLost(why, cause);
+  }
 }

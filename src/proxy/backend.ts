@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import process from "node:process";
+import { needs } from "./optional.ts";
 
 /** The Redis behind a proxy. */
 interface Backend {
@@ -20,7 +21,7 @@ export async function startBackend(redis?: string): Promise<Backend> {
 }
 
 async function startEmbedded(): Promise<Backend> {
-  const { createRedisMock } = await import("js-redis-server");
+  const { createRedisMock } = await needs("js-redis-server", () => import("js-redis-server"));
   const server = await createRedisMock();
   const [{ host, port }] = server.addresses();
   return { kind: "embedded", url: `redis://${host}:${port}`, stop: () => server.close() };

@@ -21,6 +21,10 @@ export interface ProxyRequest {
  * - `silent-stream`: confirms a subscription, and delivers none of its messages.
  * - `no-subscribe`: answers `/subscribe` with 404.
  * - `reject-key-locking`: refuses scripts that carry the `allow-key-locking` flag, as plain Redis does.
+ * - `flag-forbids-time`, `flag-forbids-publish`: a script with that flag may not use TIME, or PUBLISH.
+ * - `killed-script`: stops a script when it has run `after` commands. What it wrote stays.
+ * - `stale-replica`: answers GET with the value of `ms` ago, or of the request's `upstash-sync-token` if that is later.
+ * - `throttled`: answers with Upstash's rate-limit error.
  */
 export type Fault =
   | "delay"
@@ -34,12 +38,19 @@ export type Fault =
   | "quota"
   | "silent-stream"
   | "no-subscribe"
-  | "reject-key-locking";
+  | "reject-key-locking"
+  | "flag-forbids-time"
+  | "flag-forbids-publish"
+  | "killed-script"
+  | "stale-replica"
+  | "throttled";
 
 /** Which requests a fault strikes, and how hard. */
 export interface FaultOptions {
-  /** The time for `delay`, `slow-reply`, `late` and `twice`. Default 100. */
+  /** The time for `delay`, `slow-reply`, `late`, `twice` and `stale-replica`. Default 100. */
   ms?: number;
+  /** How many commands a `killed-script` runs. Default 3. */
+  after?: number;
   /** How many requests it strikes. Default: all, until it is switched off. */
   times?: number;
   /** Strikes only the requests for which this is true. */
@@ -59,11 +70,17 @@ const STRIKES: Record<Fault, "commands" | "streams" | "both"> = {
   "silent-stream": "streams",
   "no-subscribe": "streams",
   "reject-key-locking": "commands",
+  "flag-forbids-time": "commands",
+  "flag-forbids-publish": "commands",
+  "killed-script": "commands",
+  "stale-replica": "commands",
+  "throttled": "both",
 };
 
 interface Rule {
   fault: Fault;
   ms: number;
+  after: number;
   left: number;
   when?: FaultOptions["when"];
   /** Called when the rule is switched off. */
@@ -71,7 +88,13 @@ interface Rule {
 }
 
 /** The faults that strike one request. */
-export type Strikes = Partial<Record<Fault, Pick<Rule, "ms" | "onOff">>>;
+export type Strikes = Partial<Record<Fault, Pick<Rule, "ms" | "after" | "onOff">>>;
+
+/** So that a request which a fault cannot harm does not use up one of its `times`. */
+function concerns(fault: Fault, { commands }: ProxyRequest): boolean {
+  if (fault === "killed-script") return commands.some(([name]) => name.startsWith("EVAL"));
+  return fault !== "stale-replica" || commands.some(([name]) => name === "GET");
+}
 
 /** The faults that are switched on. */
 export class Faults {
@@ -79,9 +102,9 @@ export class Faults {
 
   add(fault: Fault, options: FaultOptions = {}): () => void {
     oneOf(...Object.keys(STRIKES))("fault", fault);
-    const rules = { ms: duration(0, 2 ** 31 - 1), times: whole(0), when: callable };
-    const { ms = 100, times = Infinity, when } = checkOptions(options, rules);
-    const rule: Rule = { fault, ms, left: times, when, onOff: new Set() };
+    const rules = { ms: duration(0, 2 ** 31 - 1), after: whole(0, 1e9), times: whole(0), when: callable };
+    const { ms = 100, after = 3, times = Infinity, when } = checkOptions(options, rules);
+    const rule: Rule = { fault, ms, after, left: times, when, onOff: new Set() };
     this.#rules.add(rule);
     return () => this.#remove(rule);
   }
@@ -90,12 +113,16 @@ export class Faults {
     for (const rule of this.#rules) this.#remove(rule);
   }
 
+  isOn(fault: Fault): boolean {
+    return [...this.#rules].some((rule) => rule.fault === fault);
+  }
+
   draw(request: ProxyRequest): Strikes {
     const spared = request.route === "subscribe" ? "commands" : "streams";
     const strikes: Strikes = {};
     for (const rule of this.#rules) {
       if (rule.left < 1 || strikes[rule.fault] || STRIKES[rule.fault] === spared) continue;
-      if (rule.when && !rule.when(request)) continue;
+      if (!concerns(rule.fault, request) || rule.when && !rule.when(request)) continue;
       rule.left--;
       strikes[rule.fault] = rule;
     }

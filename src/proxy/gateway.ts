@@ -1,10 +1,11 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { Faults, type Strikes } from "./faults.ts";
 import { type Call, parseCall, readBody, Refusal } from "./protocol.ts";
-import type { Upstream } from "./upstream.ts";
+import type { RunOptions, Upstream } from "./upstream.ts";
 
 const BAD_TOKEN = "WRONGPASS invalid or missing auth token";
 const SPENT_QUOTA = "ERR max requests limit exceeded. Limit: 500000, Usage: 500000";
+const THROTTLED = "Your database has been temporarily rate-limited, please contact support for further details.";
 
 /** Answers HTTP requests from Redis, through whatever faults are switched on. */
 export class Gateway {
@@ -25,7 +26,7 @@ export class Gateway {
       const token = /^bearer (.*)$/i.exec(request.headers.authorization ?? "")?.[1] ?? url.searchParams.get("_token");
       if (token !== this.token) throw new Refusal(401, BAD_TOKEN);
       if (!/^(GET|HEAD|POST|PUT)$/.test(request.method ?? "")) throw new Refusal(405, "ERR method not allowed");
-      await this.#serve(parseCall(url, body.toString()), request.headers["upstash-encoding"] === "base64", response);
+      await this.#serve(parseCall(url, body.toString()), request, response);
     } catch (error) {
       sendJson(response, error instanceof Refusal ? error.status : 500, { error: (error as Error).message });
     }
@@ -37,7 +38,7 @@ export class Gateway {
     this.#timers.forEach(clearTimeout);
   }
 
-  async #serve(call: Call, base64: boolean, response: ServerResponse): Promise<void> {
+  async #serve(call: Call, request: IncomingMessage, response: ServerResponse): Promise<void> {
     const strikes = this.faults.draw(call);
     // A clean close would make Deno's fetch resend by itself, hiding the fault from the client's retry setting.
     const cut = () => void response.socket?.end("cut\r\n\r\n");
@@ -46,26 +47,41 @@ export class Gateway {
     await this.#pause(oneWay);
     if (strikes.unauthorized) throw new Refusal(401, BAD_TOKEN);
     if (strikes.quota) throw new Refusal(400, SPENT_QUOTA);
+    if (strikes.throttled) throw new Refusal(429, THROTTLED);
     if (strikes["no-subscribe"]) throw new Refusal(404, "Endpoint not found");
     if (strikes["bad-gateway"]) {
       return void response.writeHead(502, { "content-type": "text/html" }).end("<html><h1>502 Bad Gateway</h1></html>");
     }
     if (call.route === "subscribe") return this.#stream(call.channel, oneWay, strikes, response);
 
-    const run = () => this.#run(call, base64, strikes);
+    const run = () => this.#run(call, this.#runOptions(request, strikes));
     if (strikes.late) {
       cut();
       await this.#pause(strikes.late.ms);
     }
     const [status, reply] = await run();
+    const { syncToken } = this.upstream;
     if (strikes.twice) this.#pause(strikes.twice.ms).then(run).catch(() => {});
     await this.#pause(oneWay + (strikes["slow-reply"]?.ms ?? 0));
     if (strikes["lost-reply"]) cut();
-    else sendJson(response, status, reply);
+    else sendJson(response, status, reply, syncToken);
   }
 
-  async #run({ route, commands }: Call, base64: boolean, strikes: Strikes): Promise<[status: number, body: unknown]> {
-    const options = { base64, rejectKeyLocking: Boolean(strikes["reject-key-locking"]) };
+  #runOptions({ headers }: IncomingMessage, strikes: Strikes): RunOptions {
+    const killAfter = strikes["killed-script"]?.after;
+    const forbidden = [strikes["flag-forbids-time"] ? "TIME" : [], strikes["flag-forbids-publish"] ? "PUBLISH" : []]
+      .flat();
+    return {
+      base64: headers["upstash-encoding"] === "base64",
+      rejectKeyLocking: Boolean(strikes["reject-key-locking"]),
+      mishaps: killAfter !== undefined || forbidden.length ? { killAfter, forbidden } : undefined,
+      keepsHistory: this.faults.isOn("stale-replica"),
+      lag: strikes["stale-replica"]?.ms,
+      syncToken: String(headers["upstash-sync-token"] ?? ""),
+    };
+  }
+
+  async #run({ route, commands }: Call, options: RunOptions): Promise<[status: number, body: unknown]> {
     if (route === "multi-exec") return [200, await this.upstream.transact(commands, options)];
     const replies = await this.upstream.runAll(commands, options);
     return route === "pipeline" ? [200, replies] : ["error" in replies[0] ? 400 : 200, replies[0]];
@@ -102,8 +118,9 @@ export class Gateway {
   }
 }
 
-function sendJson(response: ServerResponse, status: number, body: unknown): void {
+function sendJson(response: ServerResponse, status: number, body: unknown, syncToken?: string): void {
   if (response.headersSent || response.destroyed) return;
+  if (syncToken) response.setHeader("upstash-sync-token", syncToken);
   response.statusCode = status;
   response.setHeader("content-type", "application/json").end(JSON.stringify(body));
 }

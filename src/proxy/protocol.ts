@@ -72,7 +72,7 @@ function parseJson(body: string): unknown {
   }
 }
 
-function toCommand(value: unknown): Command {
+export function toCommand(value: unknown): Command {
   if (!Array.isArray(value) || !value.length || value.some((arg) => typeof arg === "object")) {
     throw new Refusal(400, "ERR failed to parse command: expected a list of strings and numbers");
   }
@@ -83,6 +83,8 @@ function toCommand(value: unknown): Command {
 /** Turns Redis's bytes into JSON values. */
 export function encode(value: unknown, base64: boolean): unknown {
   if (Array.isArray(value)) return value.map((item) => encode(item, base64));
+  // The embedded Redis gives a hash as an object, where the REST API gives a flat list.
+  if (value?.constructor === Object) return encode(Object.entries(value as object).flat(), base64);
   if (!Buffer.isBuffer(value)) return value;
   const text = value.toString();
   return base64 && text !== "OK" ? value.toString("base64") : text;

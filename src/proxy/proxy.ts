@@ -5,6 +5,7 @@ import { checkOptions, text, whole } from "../check.ts";
 import { startBackend } from "./backend.ts";
 import type { Fault, FaultOptions } from "./faults.ts";
 import { Gateway } from "./gateway.ts";
+import { needs } from "./optional.ts";
 import { Upstream } from "./upstream.ts";
 
 /** Options for {@linkcode startProxy}. */
@@ -75,8 +76,9 @@ export interface RestProxy extends AsyncDisposable {
 export async function startProxy(options: ProxyOptions = {}): Promise<RestProxy> {
   const rules = { redis: text(1, 2048), port: whole(0, 65_535), token: text(1, 2048) };
   const { port = 0, token = crypto.randomUUID(), redis } = checkOptions(options, rules);
+  const { Redis } = await needs("ioredis", () => import("ioredis"));
   const backend = await startBackend(redis);
-  const upstream = new Upstream(backend.url);
+  const upstream = new Upstream(Redis, backend.url);
   const gateway = new Gateway(upstream, token);
   const server = createServer((request, response) => gateway.handle(request, response));
   // Closing an idle connection races with a client that reuses it, which would be a fault that nobody asked for.

@@ -1,16 +1,23 @@
 import { Buffer } from "node:buffer";
-import { Redis } from "ioredis";
-import { KeyLocking } from "./key_locking.ts";
+import type { Redis } from "ioredis";
 import { type Command, encode, Refusal, type Reply } from "./protocol.ts";
+import { Replica } from "./replica.ts";
+import { type Mishaps, Scripts } from "./scripts.ts";
 
 // These block, or change the state of a connection that all requests share.
 const UNSUPPORTED =
   /^(BLPOP|BRPOP|BRPOPLPUSH|BLMOVE|BLMPOP|BZPOPMIN|BZPOPMAX|BZMPOP|WAIT|(UN)?WATCH|MULTI|EXEC|DISCARD|[PS]?(UN)?SUBSCRIBE|MONITOR|SELECT|AUTH|HELLO|RESET|QUIT|CLIENT|SHUTDOWN|P?SYNC)$/;
 
-interface RunOptions {
+export interface RunOptions {
   base64?: boolean;
   /** Hands flagged scripts to Redis as they are, for it to reject. */
   rejectKeyLocking?: boolean;
+  mishaps?: Mishaps;
+  /** Remembers what writes replace, so that later reads can lag. */
+  keepsHistory?: boolean;
+  /** How far behind a GET may be, and the last write that its client has seen. */
+  lag?: number;
+  syncToken?: string;
 }
 
 /** The proxy's two connections to Redis: one for commands, one for all subscriptions. */
@@ -18,9 +25,10 @@ export class Upstream {
   #commands: Redis;
   #subscriber: Redis;
   #listeners = new Map<string, Set<(message: string) => void>>();
-  #keyLocking = new KeyLocking();
+  #scripts = new Scripts();
+  #replica = new Replica();
 
-  constructor(url: string) {
+  constructor(Client: typeof Redis, url: string) {
     const options = {
       lazyConnect: true,
       enableOfflineQueue: false,
@@ -29,21 +37,27 @@ export class Upstream {
       retryStrategy: () => 100,
     };
     // A connection's failure reaches the client through each command that it fails.
-    this.#commands = new Redis(url, options).on("error", () => {});
-    this.#subscriber = new Redis(url, options).on("error", () => {});
+    this.#commands = new Client(url, options).on("error", () => {});
+    this.#subscriber = new Client(url, options).on("error", () => {});
     this.#subscriber.on("message", (channel: string, message: string) => {
       for (const listener of this.#listeners.get(channel) ?? []) listener(message);
     });
+  }
+
+  get syncToken(): string {
+    return this.#replica.syncToken;
   }
 
   async connect(): Promise<void> {
     await Promise.all([this.#commands.connect(), this.#subscriber.connect()]);
   }
 
-  async run(original: Command, { base64 = false, rejectKeyLocking }: RunOptions = {}): Promise<Reply> {
+  async run(original: Command, options: RunOptions = {}): Promise<Reply> {
+    const { base64 = false, lag, syncToken = "" } = options;
     try {
-      const { command: [name, ...args], hash } = this.#prepare(original, rejectKeyLocking);
-      const result = await this.#commands.callBuffer(name, args);
+      const { command: [name, ...args], hash } = this.#prepare(original, options);
+      const stale = lag && name === "GET" && this.#replica.staleReply(args[0], lag, syncToken);
+      const result = await (stale || this.#commands.callBuffer(name, args));
       return { result: encode(hash ? Buffer.from(hash) : result, base64) };
     } catch (error) {
       return { error: describe(error) };
@@ -60,7 +74,7 @@ export class Upstream {
   }
 
   async transact(commands: Command[], options: RunOptions): Promise<Reply[]> {
-    const prepared = commands.map((command) => this.#prepare(command, options.rejectKeyLocking));
+    const prepared = commands.map((command) => this.#prepare(command, options));
     // Sent in one turn of the event loop, so no other request's command falls inside the transaction.
     const queued = [["MULTI"], ...prepared.map(({ command }) => command)]
       .map(([name, ...args]) => this.#commands.callBuffer(name, args).then(() => "", describe));
@@ -101,12 +115,14 @@ export class Upstream {
     }));
   }
 
-  #prepare(command: Command, rejectKeyLocking?: boolean): { command: Command; hash?: string } {
+  #prepare(command: Command, options: RunOptions): { command: Command; hash?: string } {
     const blocks = /^XREAD/.test(command[0]) && command.some((arg) => /^block$/i.test(arg));
     if (blocks || UNSUPPORTED.test(command[0])) {
       throw new Refusal(400, `ERR Command is not available over REST: '${command[0]}'`);
     }
-    return rejectKeyLocking ? { command } : this.#keyLocking.translate(command);
+    const read = (key: string) => this.#commands.getBuffer(key).catch(() => null);
+    this.#replica.note(command, options.keepsHistory ? read : undefined);
+    return options.rejectKeyLocking ? { command } : this.#scripts.translate(command, options.mishaps);
   }
 }
 

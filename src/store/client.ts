@@ -13,14 +13,23 @@ export interface RedisClient {
 export interface Endpoint {
   url: string;
   authorization: string;
+  /** How to reach a store that is not on the network. */
+  fetch?: typeof fetch;
+}
+
+interface HttpClient {
+  baseUrl: string;
+  headers: HeadersInit;
+  /** Only `memoryRedis` has it. */
+  edgeLockFetch?: typeof fetch;
 }
 
 /** The one place that reads the SDK's protected `client` field. Without it, waiters poll. */
 export function endpointOf(redis: RedisClient): Endpoint | undefined {
   try {
-    const { baseUrl, headers } = (redis as unknown as { client: { baseUrl: string; headers: HeadersInit } }).client;
+    const { baseUrl, headers, edgeLockFetch: fetch } = (redis as unknown as { client: HttpClient }).client;
     const authorization = new Headers(headers).get("authorization");
-    return authorization ? { url: new URL(baseUrl).href.replace(/\/+$/, ""), authorization } : undefined;
+    return authorization ? { url: new URL(baseUrl).href.replace(/\/+$/, ""), authorization, fetch } : undefined;
   } catch {
     return undefined;
   }

@@ -23,6 +23,7 @@ export const CONNECTION_RULES: Record<keyof ConnectionOptions, Check> = {
 };
 
 /** Sends nothing. */
-export function connect(redis: RedisClient, { prefix, requestTimeout }: ConnectionOptions): Database {
-  return new Database(new Rest(redis, requestTimeout ?? 5_000), prefix ?? "edge-lock");
+export function connect(redis: RedisClient, options: ConnectionOptions & { push?: boolean }): Database {
+  const { prefix = "edge-lock", requestTimeout = 5_000, push = true } = options;
+  return new Database(new Rest(redis, requestTimeout), prefix, push);
 }

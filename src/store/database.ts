@@ -1,54 +1,49 @@
-import { type Stamp, stamp } from "../time.ts";
-import { ACQUIRE, FORCE_RELEASE, READ, RELEASE, RENEW } from "./compact_lua.ts";
+import { stamp } from "../time.ts";
+import { broadcasts, type Source, wakeups } from "./channels.ts";
 import { unreadable } from "./failure.ts";
-import { CHANNEL, ID_LENGTH, type Kind, namespaceOf } from "./names.ts";
-import { type Rest, serverTime } from "./rest.ts";
-import { toSnapshot } from "./snapshot.ts";
+import { toGrant, toTerm } from "./grant.ts";
+import { idOf, type Kind, namespaceOf } from "./names.ts";
 import type {
   Answer,
-  Busy,
+  Attempt,
   Claim,
   Grant,
+  GrantMessage,
   Hold,
-  Queued,
+  Release,
+  Released,
   Renewal,
   Renewed,
   RequestOptions,
   Snapshot,
+  Step,
   Store,
-  Term,
-  Turn,
   Wakeup,
-} from "./types.ts";
-import { type Subscribe, subscribe } from "./wakeups.ts";
+} from "./protocol.ts";
+import type { Reply } from "./reply.ts";
+import type { Rest } from "./rest.ts";
+import { ACQUIRE, FORCE_RELEASE, RELEASE, RENEW } from "./scripts.ts";
+import { readSnapshots } from "./snapshot.ts";
 
-interface TermReply {
-  expires: number;
-  final?: boolean;
-}
-
-interface GrantReply extends TermReply {
-  status: "granted";
-  fence: string;
-  slot: number;
-  provisional?: boolean;
-  /** One-based, as in Lua. A grant of the only key may have none. */
-  indexes?: number[];
-  idle?: string;
-}
-
-/** A request was sent no later than it ran, so a term counted from `sent` ends no later than the server's. */
-interface Anchor {
-  sent: Stamp;
-  now: number;
-}
+const NO_STEP = { keys: [], args: [] };
+const PLAIN_ACQUIRE: Step = { ...NO_STEP, script: ACQUIRE };
+const PLAIN_RELEASE: Step = { ...NO_STEP, script: RELEASE };
+const PLAIN_RENEW: Step = { ...NO_STEP, script: RENEW };
+const PLAIN_FORCE: Step = { ...NO_STEP, script: FORCE_RELEASE };
 
 /** Leases in one database, under one prefix. */
 export class Database implements Store {
+  readonly hasQueue = true;
   #namespace: string;
+  #push: boolean;
 
-  constructor(readonly rest: Rest, prefix: string) {
+  constructor(readonly rest: Rest, prefix: string, push: boolean) {
     this.#namespace = namespaceOf(prefix);
+    this.#push = push;
+  }
+
+  get scope(): object {
+    return this.rest.known;
   }
 
   /** The name of a Redis key. */
@@ -56,57 +51,52 @@ export class Database implements Store {
     return `${this.#namespace}${kind}:${key}`;
   }
 
-  /** A stream of what scripts publish for `id`, or undefined if the client does not show its endpoint. */
-  channel<Message>(id: string): Subscribe<Message> | undefined {
-    const { endpoint } = this.rest;
-    return endpoint && ((subscriber) => subscribe(endpoint, CHANNEL + id, subscriber));
+  /** What scripts publish for everyone who waits on `id`. Undefined where waiters have to poll. */
+  broadcasts<Message>(id: string): Source<Message> | undefined {
+    const { endpoint, known } = this.rest;
+    return this.#push && endpoint ? broadcasts(endpoint, known, id) : undefined;
   }
 
-  async acquire(
-    { keys, ask, count, unfair, nested, maxWaiters }: Claim,
-    token: string,
-    { stay, ticket, again, vote, fence }: Turn,
-    options: RequestOptions,
-  ): Promise<Answer> {
-    const sent = stamp();
-    const turn = { count, unfair, nested, maxWaiters, stay, ticket, again, vote, fence, sent: serverTime(this.rest) };
-    const reply = await this.#run<GrantReply | Omit<Queued, "sent"> | Busy | { status: "deadlock" }>(
-      ACQUIRE,
-      keys,
-      [token, ask, turn],
-      options,
-    );
-    if (reply.status === "granted") return toGrant(reply, keys, token, { sent, now: reply.now });
-    return reply.status === "queued" ? { ...reply, sent } : reply;
+  wakeups(token: string): Source<Wakeup> | undefined {
+    const { endpoint, known } = this.rest;
+    return this.#push && endpoint ? wakeups(endpoint, known, idOf(token)) : undefined;
+  }
+
+  async acquire(claim: Claim, token: string, attempt: Attempt, options: RequestOptions): Promise<Answer> {
+    type Fields = GrantMessage | Exclude<Answer, Grant> | { status: "again" };
+    const { keys, ask, maxWaiters, step = PLAIN_ACQUIRE } = claim;
+    // `again` comes from a crowd that had more dead entries than one script prunes.
+    while (true) {
+      const sent = stamp();
+      const reply = await this.#run<Fields>(step, keys, [token, ask], { maxWaiters, ...attempt }, options);
+      if (reply.status === "granted") return toGrant(reply, claim, token, { sent, now: reply.now });
+      if (reply.status === "queued") return { ...reply, sent };
+      if (reply.status !== "again") return reply;
+    }
   }
 
   async renew({ keys, token, fence }: Hold, renewal: Renewal, options: RequestOptions): Promise<Renewed | null> {
+    type Fields = { held: boolean; expires: number; final?: boolean; seq: number; owned: boolean };
     const sent = stamp();
-    type Reply = TermReply & { held: boolean; seq: number; alone: boolean };
-    const reply = await this.#run<Reply>(RENEW, keys, [token, fence, renewal], options);
-    return reply.held ? { ...reply, term: toTerm(reply, { sent, now: reply.now }) } : null;
+    const reply = await this.#run<Fields>(PLAIN_RENEW, keys, [token, fence], renewal, options);
+    return reply.held ? { seq: reply.seq, owned: reply.owned, term: toTerm(reply, { sent, now: reply.now }) } : null;
   }
 
-  async release({ keys, token, fence, idle }: Hold, cooldown: number, options: RequestOptions): Promise<boolean> {
-    const args = [token, fence, cooldown, !cooldown && idle || ""];
-    return (await this.#run<{ held: boolean }>(RELEASE, keys, args, options)).held;
+  release({ keys, token, fence, rest }: Hold, release: Release, options: RequestOptions): Promise<Released> {
+    const request = { cooldown: release.cooldown || undefined, held: rest && keys.length };
+    return this.#run(release.step ?? PLAIN_RELEASE, rest ? [...keys, ...rest] : keys, [token, fence], request, options);
   }
 
-  wakeups({ keys }: Claim, token: string, latest: () => Queued): Subscribe<Wakeup> | undefined {
-    const open = this.channel<GrantReply | Exclude<Wakeup, Grant>>(token.slice(0, ID_LENGTH));
-    return open && ((subscriber) =>
-      open({
-        ...subscriber,
-        message: (message) =>
-          subscriber.message(
-            message.status === "granted" ? toGrant(message, keys, token, latest()) : message,
-          ),
-      }));
+  async forceRelease(key: string): Promise<boolean> {
+    type Fields = { held: boolean; again?: true; last: string };
+    const token = crypto.randomUUID();
+    let reply = { last: "" } as Fields;
+    do reply = await this.#run<Fields>(PLAIN_FORCE, [key], [token, reply.last], {}, {}); while (reply.again);
+    return reply.held;
   }
 
-  async inspect(keys: string[]): Promise<Snapshot[]> {
-    const { texts, now } = await this.#run<{ texts: string[] }>(READ, keys, []);
-    return keys.map((key, i) => toSnapshot(key, texts[i], now));
+  inspect(keys: string[]): Promise<Snapshot[]> {
+    return readSnapshots(this, keys);
   }
 
   async *scan(prefix: string): AsyncIterable<string[]> {
@@ -123,25 +113,23 @@ export class Database implements Store {
     } while (cursor !== "0");
   }
 
-  async forceRelease(key: string): Promise<boolean> {
-    return (await this.#run<{ held: boolean }>(FORCE_RELEASE, [key], [crypto.randomUUID()])).held;
+  /** lua/lock/request.lua gives the layout. */
+  #run<T>(
+    step: Step,
+    locks: string[],
+    [token, subject]: [string, unknown],
+    fields: object,
+    { signal, timeout }: RequestOptions,
+  ): Promise<Reply<T>> {
+    const { known } = this.rest;
+    const keys: string[] = [];
+    for (const kind of ["lock", "crowd2", "index2"] as const) for (const key of locks) keys.push(this.name(kind, key));
+    keys.push(...step.keys);
+    const request = { locks: locks.length, sent: known.storeTime(), seen: known.seen, ...fields };
+    return this.rest.run<T>(step.script, keys, [token, subject, request, ...step.args], {
+      key: locks[0],
+      signal,
+      timeout,
+    });
   }
-
-  #run<T>(script: string, keys: string[], args: unknown[], { signal, timeout }: RequestOptions = {}) {
-    return this.rest.run<T>(script, keys.map((key) => this.name("lock", key)), args, { key: keys[0], signal, timeout });
-  }
-}
-
-function toTerm({ expires, final }: TermReply, { sent, now }: Anchor): Term {
-  return { from: sent, span: expires - now, final };
-}
-
-function toGrant(reply: GrantReply, keys: string[], token: string, anchor: Anchor): Grant {
-  return {
-    ...reply,
-    keys: reply.indexes?.map((index) => keys[index - 1]) ?? keys,
-    token,
-    fence: +reply.fence,
-    term: toTerm(reply, anchor),
-  };
 }

@@ -1,5 +1,5 @@
 import type { Database } from "./database.ts";
-import { DELETE, jobScript, ORDER, PAUSE, PROGRESS, RATE, SET_PAUSE, UNIQUE } from "./lua/guards.ts";
+import { DELETE, jobScript, ORDER, PAUSE, PROGRESS, RATE, SET_PAUSE, UNIQUE } from "./old/guards.ts";
 
 /** The guards of one job. Times are whole milliseconds. */
 interface Guards {
@@ -95,6 +95,11 @@ export class JobState {
 
   #run<T>(script: string, keys: string[], args: unknown[]): Promise<T> {
     const names = keys.map((key) => this.database.name("job1", key));
-    return this.database.rest.run<T>(script, names, args, { key: `job:${this.guards.name}` });
+    return this.database.rest.run<T>(
+      { parts: [script], hash: `a${script.length}`, flaggedHash: `b${script.length}` },
+      names,
+      args,
+      { key: `job:${this.guards.name}` },
+    );
   }
 }

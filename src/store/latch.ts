@@ -1,33 +1,38 @@
 import { hexDigest } from "../hash.ts";
-import { COUNT } from "./compact_lua.ts";
+import type { Source } from "./channels.ts";
 import type { Database } from "./database.ts";
-import { CHANNEL } from "./names.ts";
-import type { Subscribe } from "./wakeups.ts";
+import type { RequestOptions } from "./protocol.ts";
+import { LATCH } from "./scripts.ts";
 
-/** A hash, because a comma or a line break in a channel's name would break the stream's framing. */
-function channelOf(database: Database, key: string): Promise<string> {
-  return hexDigest("SHA-1", database.name("latch1", key));
-}
+/** The ids that one latch has counted. */
+export class LatchState {
+  #name: string;
 
-async function run(database: Database, key: string, args: unknown[], signal?: AbortSignal): Promise<number> {
-  return (await database.rest.run<{ left: number }>(COUNT, [database.name("latch1", key)], args, { key, signal })).left;
-}
+  constructor(private database: Database, private key: string, private count: number) {
+    this.#name = database.name("latch1", key);
+  }
 
-/** Counts `id`, and gives how many of `count` ids are still missing. */
-export async function countId(
-  database: Database,
-  key: string,
-  count: number,
-  id: string,
-  ttl: number,
-): Promise<number> {
-  return run(database, key, [count, id, Math.ceil(ttl), CHANNEL + await channelOf(database, key)]);
-}
+  /** Counts `id`, and gives how many ids are still missing. */
+  async add(id: string, ttl: number): Promise<number> {
+    return await this.#run({ id, ttl: Math.ceil(ttl), channel: await this.#channel() }, {});
+  }
 
-export function idsMissing(database: Database, key: string, count: number, signal?: AbortSignal): Promise<number> {
-  return run(database, key, [count], signal);
-}
+  missing(options: RequestOptions): Promise<number> {
+    return this.#run({}, options);
+  }
 
-export async function latchWakeups(database: Database, key: string): Promise<Subscribe<unknown> | undefined> {
-  return database.channel(await channelOf(database, key));
+  async wakeups(): Promise<Source<unknown> | undefined> {
+    return this.database.broadcasts(await this.#channel());
+  }
+
+  /** A hash, because a comma or a line break in a channel's name would break the stream's framing. */
+  #channel(): Promise<string> {
+    return hexDigest("SHA-1", this.#name);
+  }
+
+  async #run(fields: object, options: RequestOptions): Promise<number> {
+    const { database, key, count } = this;
+    return (await database.rest.run<{ left: number }>(LATCH, [this.#name], [{ count, ...fields }], { key, ...options }))
+      .left;
+  }
 }

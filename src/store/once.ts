@@ -1,4 +1,4 @@
-import { STORE } from "./compact_lua.ts";
+import { ONCE_STORE } from "./scripts.ts";
 import type { Database } from "./database.ts";
 import { unreadable } from "./failure.ts";
 
@@ -13,15 +13,6 @@ export async function readValue(database: Database, key: string, signal?: AbortS
   return text.slice(VALUE_MARK.length);
 }
 
-/** Says whether `lease` still stood, and so whether the value was stored. */
-export async function storeValue(
-  database: Database,
-  lease: { key: string; token: string },
-  key: string,
-  json: string,
-  keep: number,
-): Promise<boolean> {
-  const names = [database.name("lock", lease.key), database.name("value", key)];
-  const args = [lease.token, VALUE_MARK + json, Math.ceil(keep)];
-  return (await database.rest.run<{ held: boolean }>(STORE, names, args, { key })).held;
+export function storeValue(database: Database, key: string, json: string, keep: number) {
+  return { script: ONCE_STORE, keys: [database.name("value", key)], args: [VALUE_MARK + json, Math.ceil(keep)] };
 }

@@ -1,7 +1,7 @@
 import { LockStoreError } from "../errors.ts";
 import { ignore, since, stamp, within } from "../time.ts";
 import type { Database } from "./database.ts";
-import type { Answer, Busy, Grant, Renewed, Store, Term } from "./types.ts";
+import type { Answer, Attempt, Grant, Renewed, Store, Term } from "./protocol.ts";
 
 /** Redlock: a lease is held while a majority of independent databases holds it. It has no queue. */
 export function quorum(databases: Database[]): Store {
@@ -53,34 +53,39 @@ export function quorum(databases: Database[]): Store {
   }
 
   const store: Store = {
+    hasQueue: false,
+    scope: databases,
+    wakeups: () => undefined,
+
     /**
      * The first round takes the keys, and the highest fence offered becomes the lease's. The second stores that fence
      * on a majority, so that the next lease's is higher whichever databases grant it, and whatever their clocks say.
      * It also takes the keys where a rival has since backed off.
      */
     async acquire(claim, token, _, { signal }) {
-      const round = (fence?: string) =>
+      const round = (attempt: Attempt) =>
         vote(
           claim.keys[0],
-          (database, signal) => database.acquire(claim, token, { stay: false, vote: true, fence }, { signal }),
+          (database, signal) => database.acquire(claim, token, attempt, { signal }),
           isGrant,
           signal,
           true,
         );
-      let answers = await round();
+      let answers = await round({ kind: "offer" });
       if (answers.every(isGrant)) {
         const fence = Math.max(...answers.map((offer) => offer.fence));
         const first = shortest(answers);
-        answers = await round(String(fence));
+        answers = await round({ kind: "adopt", fence: String(fence) });
         if (answers.every(isGrant)) {
           // If the first round's lease ran out meanwhile, a rival may have had a higher fence since.
           const term = since(first.from) < first.span * 0.9 ? shortest(answers) : { ...first, span: 0 };
           const provisional = answers.some((grant) => grant.provisional);
-          return { ...answers[0], fence, term, idle: undefined, provisional };
+          return { ...answers[0], fence, term, provisional };
         }
       }
-      await store.release({ keys: claim.keys, token, fence: 0 }, 0, { timeout: 1000 }).catch(ignore);
-      return (answers as Busy[]).reduce((a, b) => a.retryAfter > b.retryAfter ? a : b);
+      await store.release({ keys: claim.keys, token, fence: 0 }, {}, { timeout: 1000 }).catch(ignore);
+      const refusals = answers.filter((answer) => answer.status === "busy");
+      return refusals.length ? refusals.reduce((a, b) => a.retryAfter > b.retryAfter ? a : b) : answers[0];
     },
 
     async renew(hold, renewal, { signal }) {
@@ -92,16 +97,16 @@ export function quorum(databases: Database[]): Store {
         signal,
       );
       const renewed = answers as Renewed[];
-      return answers[0] && { term: shortest(renewed), seq: Math.max(...renewed.map(({ seq }) => seq)), alone: false };
+      return answers[0] && { term: shortest(renewed), seq: Math.max(...renewed.map(({ seq }) => seq)), owned: false };
     },
 
-    async release(hold, cooldown, { timeout }) {
+    async release(hold, release, { timeout }) {
       const [held] = await vote(
         hold.keys[0],
-        async (database, signal) => await database.release(hold, cooldown, { signal, timeout }) || !hold.fence,
+        async (database, signal) => (await database.release(hold, release, { signal, timeout })).held || !hold.fence,
         Boolean,
       );
-      return held;
+      return { held };
     },
 
     /** Any majority includes a database that knows the holder, so this shows the fullest of a majority's answers. */

@@ -1,32 +1,16 @@
-import { isObject } from "../check.ts";
 import { LockStoreError } from "../errors.ts";
-import { now, sleep, within } from "../time.ts";
+import { within } from "../time.ts";
 import { type Endpoint, endpointOf, type RedisClient } from "./client.ts";
-import { messageOf, toStoreError, unreadable } from "./failure.ts";
-import { hexDigest } from "../hash.ts";
-import { REPLY_MARK } from "./names.ts";
+import { isKilled, isTooLarge, mayBeTheFlag, messageOf, toStoreError, unreadable } from "./failure.ts";
+import { type Knowledge, knowledgeOf } from "./knowledge.ts";
+import { readReply, type Reply } from "./reply.ts";
+import { KEY_LOCKING, type Script } from "./script.ts";
+import { joinWave } from "./waves.ts";
 
-const KEY_LOCKING = "#!lua flags=allow-key-locking\n";
-/** After this many bodies of one script, the rest of a burst can count on the server having it. */
-const MAX_BODIES = 32;
-
-/**
- * The SDK sends all commands of one tick as one request. Cutting a larger burst into waves keeps each request well
- * under the size limit, and lets the store work on one wave while we read the answers to another.
- */
-const WAVE = 100;
-
-/** What is known of one database. It holds plain data only, so Workers may share it between requests. */
-interface Known {
-  /** Whether the server has taken the `allow-key-locking` flag so far. */
-  keyLocking: boolean;
-  scripts: Map<string, { hash?: string; bodies: number }>;
-  /** The server's clock less `now()`, or a little under that. */
-  offset?: number;
-}
-
-// By URL, so that a client made for each request still sends hashes.
-const knownOf = new Map<unknown, Known>();
+/** After this many bodies of one script, the rest of a burst can count on the store having it. */
+const MOST_BODIES = 8;
+/** How often a script that the store killed is run again. Every script is safe to repeat, and that completes it. */
+const RERUNS = 2;
 
 export interface CallOptions {
   /** The key that a failure is reported for. */
@@ -39,41 +23,38 @@ export interface CallOptions {
 
 /** Calls one database through the user's client, with a deadline, and fails only with `LockStoreError`. */
 export class Rest {
-  declare readonly endpoint: Endpoint | undefined;
+  readonly endpoint: Endpoint | undefined;
   /** Equal for two clients of one database. */
-  declare readonly identity: unknown;
-  declare readonly known: Known;
+  readonly identity: unknown;
+  readonly known: Knowledge;
   #redis: RedisClient;
   #timeout: number;
-  /** Scripts sent in this tick, which for the SDK lasts a few microtasks. */
-  #burst = 0;
 
   constructor(redis: RedisClient, timeout: number) {
     this.#redis = redis;
     this.#timeout = timeout;
     this.endpoint = endpointOf(redis);
     this.identity = this.endpoint?.url ?? redis;
-    this.known = knownOf.get(this.identity) ?? { keyLocking: true, scripts: new Map() };
-    if (knownOf.size > 256) knownOf.clear();
-    knownOf.set(this.identity, this.known);
+    this.known = knowledgeOf(this.identity);
   }
 
-  /** Runs a script that ends with `reply(…)`, and gives that table. */
-  async run<T>(script: string, keys: string[], args: unknown[], options: CallOptions): Promise<T & { now: number }> {
+  /** Runs a script, and gives its reply. An argument that is not text goes as JSON. */
+  run<T>(script: Script, keys: string[], args: unknown[], options: CallOptions): Promise<Reply<T>> {
     const texts = args.map((arg) => typeof arg === "string" ? arg : JSON.stringify(arg));
-    if (!this.#burst) Promise.resolve().then().then().then(() => this.#burst = 0);
-    const wave = Math.floor(this.#burst++ / WAVE);
-    const send = () => this.#evaluate(script, keys, texts);
-    const reply = readMarked(await this.call(wave ? () => sleep(wave).then(send) : send, options));
-    if (!reply) throw unreadable(options.key);
-    if (typeof reply.now === "number") this.known.offset = reply.now - now();
-    return reply as T & { now: number };
+    // No two requests are equal, so a cache around `fetch`, such as Next.js has, can answer none of them.
+    texts.push(Math.floor(Math.random() * 2 ** 52).toString(36));
+    return this.#withDeadline(this.#evaluate<T>(script, keys, texts, options.key), options);
   }
 
-  async call<T>(send: (redis: RedisClient) => Promise<T>, { key, signal, timeout }: CallOptions): Promise<T> {
-    const ms = Math.min(timeout ?? Infinity, this.#timeout);
+  /** Sends a plain command. */
+  call<T>(send: (redis: RedisClient) => Promise<T>, options: CallOptions): Promise<T> {
+    return this.#withDeadline(this.#send(0, () => send(this.#redis)), options);
+  }
+
+  async #withDeadline<T>(request: Promise<T>, { key, signal, timeout = Infinity }: CallOptions): Promise<T> {
+    const ms = Math.min(timeout, this.#timeout);
     try {
-      return await within(send(this.#redis), ms, () => {
+      return await within(request, ms, () => {
         throw new LockStoreError("timeout", key, new Error(`no answer within ${Math.round(ms)} ms`));
       }, signal);
     } catch (error) {
@@ -82,46 +63,61 @@ export class Rest {
     }
   }
 
-  // The first use sends the body, which makes it one request even on a server that has never seen the script.
-  async #evaluate(script: string, keys: string[], args: string[]): Promise<unknown> {
-    const { keyLocking, scripts } = this.known;
-    const entry = scripts.get(script) ?? scripts.set(script, { bodies: 0 }).get(script)!;
-    const body = keyLocking ? KEY_LOCKING + script : script;
-    try {
-      if (entry.hash || entry.bodies++ >= MAX_BODIES) {
-        try {
-          return await this.#redis.evalsha(entry.hash ??= await hexDigest("SHA-1", body), keys, args);
-        } catch (error) {
-          if (!messageOf(error).includes("NOSCRIPT")) throw error;
-        }
+  async #evaluate<T>(script: Script, keys: string[], args: string[], key: string): Promise<Reply<T>> {
+    const { known } = this;
+    const characters = lengthOf(keys) + lengthOf(args);
+    let flagged = known.keyLocking;
+    let blamesFlag = false;
+    for (let reruns = 0;;) {
+      try {
+        const reply = readReply<T>(await this.#sendScript(script, flagged, keys, args, characters));
+        if (!reply) throw unreadable(key);
+        if (blamesFlag) known.keyLocking = false;
+        if (reply.unpublished) known.noteUnpublished(flagged);
+        if (reply.now) known.noteClock(reply.now);
+        return reply;
+      } catch (error) {
+        if (isKilled(error) && reruns++ < RERUNS) continue;
+        if (!flagged || !mayBeTheFlag(error)) throw error;
+        flagged = false;
+        blamesFlag = true;
       }
-      const result = await this.#redis.eval(body, keys, args);
-      entry.hash ??= await hexDigest("SHA-1", body);
-      return result;
+    }
+  }
+
+  /** The first use sends the body, which makes it one request even on a store that has never seen the script. */
+  async #sendScript(script: Script, flagged: boolean, keys: string[], args: string[], characters: number) {
+    const hash = flagged ? script.flaggedHash : script.hash;
+    const { bodiesSent } = this.known;
+    const bodies = bodiesSent.get(hash) ?? 0;
+    if (bodies < MOST_BODIES) bodiesSent.set(hash, bodies + 1);
+    else {
+      try {
+        return await this.#send(characters, () => this.#redis.evalsha(hash, keys, args));
+      } catch (error) {
+        if (!messageOf(error).includes("NOSCRIPT")) throw error;
+      }
+    }
+    const body = (flagged ? KEY_LOCKING : "") + script.parts.join("");
+    const result = await this.#send(characters + body.length, () => this.#redis.eval(body, keys, args));
+    bodiesSent.set(hash, Infinity);
+    return result;
+  }
+
+  /** If a request or its reply is too large, that may be another command's doing, so this one goes again alone. */
+  async #send<T>(characters: number, send: () => Promise<T>): Promise<T> {
+    try {
+      const turn = joinWave(this.#redis, characters);
+      if (turn) await turn;
+      return await send();
     } catch (error) {
-      if (!keyLocking || !/shebang|allow-key-locking|compiling script|near '#'/i.test(messageOf(error))) throw error;
-      if (this.known.keyLocking) Object.assign(this.known, { keyLocking: false, scripts: new Map() });
-      return this.#evaluate(script, keys, args);
+      if (!isTooLarge(error)) throw error;
+      await joinWave(this.#redis, Infinity);
+      return await send();
     }
   }
 }
 
-/** An estimate of the server's clock that errs early. Before its first reply, our own clock has to do. */
-export function serverTime({ known: { offset } }: Rest): number {
-  return offset === undefined ? Date.now() : Math.floor(now() + offset);
-}
-
-/** Reads a script's reply, whether or not the SDK has parsed it. Anything else gives undefined. */
-export function readMarked(reply: unknown): Record<string, unknown> | undefined {
-  try {
-    const value = typeof reply === "string" ? JSON.parse(reply) : reply;
-    return isObject(value) && value[REPLY_MARK] === 1 ? value : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
-/** Lua has one kind of table, so an empty list may arrive as `{}`. */
-export function list<T>(table: T[]): T[] {
-  return Array.isArray(table) ? table : [];
+function lengthOf(texts: string[]): number {
+  return texts.reduce((sum, text) => sum + text.length, 0);
 }

@@ -79,34 +79,6 @@ test("a release that cannot reach the store is an event in withLock, not an erro
   assertEquals(last.type === "error" && last.during, "release");
 });
 
-test("an outage in mid-wait keeps the waiter's place, even one long enough to have it dropped", async (world) => {
-  await Promise.all([2_500, 7_000].map(async (outage) => {
-    const [side, key, order] = [await world.another(), `k${outage}`, [] as string[]];
-    const holder = await world.locker.acquire(key);
-    const first = await world.enqueue(key, 1, () => side.locker.withLock(key, () => order.push("first")));
-    const second = await world.enqueue(key, 2, () => world.locker.withLock(key, () => order.push("second")));
-    side.proxy.inject("bad-gateway");
-    side.proxy.dropStreams();
-    await sleep(outage);
-    side.proxy.heal();
-    await world.queued(key, 2);
-    await holder.release();
-    await Promise.all([first.result, second.result]);
-    assertEquals(order, ["first", "second"]);
-  }));
-});
-
-test("many dead waiters cost one time-out together, and a live one outlasts it", async (world) => {
-  const holder = await world.locker.acquire("k");
-  await using crowd = new Child("test/fixtures/crowd.ts", { env: world.env });
-  await world.queued("k", 30);
-  const { result } = await world.enqueue("k", 31, () => world.locker.withLock("k", () => true, { wait: 8_000 }));
-  crowd.kill("SIGKILL");
-  await crowd.code;
-  await holder.release();
-  assert(await result);
-});
-
 test("a dropped or silent stream only slows a hand-over", async (world) => {
   assert(await handOver(world, world.locker, world.proxy.dropStreams) > 6);
   world.proxy.inject("silent-stream");

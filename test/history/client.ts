@@ -1,8 +1,9 @@
 // A process of clients that use every kind of lock at random, and print what they believed, one JSON line an entry.
 import { Redis } from "@upstash/redis";
 import type { Lease, Locker, LockOptions } from "../../mod.ts";
+import { seeded } from "../support/random.ts";
 import { sleep, times } from "../support/wait.ts";
-import { type Connection, type Entry, type Plan, seeded, wallClock } from "./types.ts";
+import { type Connection, type Entry, type Plan, wallClock } from "./types.ts";
 
 const plan: Plan = JSON.parse(Deno.args[0]);
 

@@ -1,8 +1,9 @@
 import { type Fault, startProxy } from "edge-lock/testing";
 import { runToEnd } from "../support/process.ts";
+import { seeded } from "../support/random.ts";
 import { sleep, times } from "../support/wait.ts";
 import { check } from "./checker.ts";
-import { type Entry, KINDS, type Plan, seeded, type Span, wallClock } from "./types.ts";
+import { type Entry, KINDS, type Plan, type Span, wallClock } from "./types.ts";
 
 /** The share of requests that each fault strikes, and its time. */
 const FAULTS: [Fault, rate: number, ms?: number][] = [

@@ -68,14 +68,3 @@ export const KINDS = [
 ];
 
 export const wallClock = (): number => Number(Temporal.Now.instant().epochNanoseconds / 1000n) / 1000;
-
-/** The seed fixes each client's choices and the faults drawn. Timing is the machine's, so a rerun is alike, not equal. */
-export function seeded(seed: number) {
-  let state = seed >>> 0;
-  const next = () => {
-    state = (Math.imul(state, 1664525) + 1013904223) >>> 0;
-    return (Math.imul(state ^ state >>> 15, 0x2c1b3c6d) >>> 0) / 2 ** 32;
-  };
-  const below = (bound: number) => Math.floor(next() * bound);
-  return { below, chance: (p: number) => next() < p, pick: <T>(items: T[]) => items[below(items.length)] };
-}

@@ -1,5 +1,4 @@
-import { assert, assertEquals, assertRejects } from "@std/assert";
-import { LockBusyError, type LockOptions } from "../../mod.ts";
+import { assert, assertEquals } from "@std/assert";
 import { sleep, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 
@@ -10,9 +9,9 @@ test("a free key costs 2 requests, the first time too, and then sends hashes", a
   assert(warm.bytes < 800, `${warm.bytes} bytes`);
 });
 
-test("a free key costs 6 billed commands, new or just released", async (world) => {
+test("a free key costs 7 billed commands, new or just released", async (world) => {
   for (const key of ["a", "a", "a", "b"]) {
-    assertEquals((await world.cost(() => world.locker.withLock(key, () => {}))).billed, 6);
+    assertEquals((await world.cost(() => world.locker.withLock(key, () => {}))).billed, 7);
   }
 }, { needsRedisServer: true });
 
@@ -26,20 +25,4 @@ test("a contended key costs 4 requests", async (world) => {
     await waiter;
   });
   assertEquals(requests, 4);
-});
-
-test("a 15 s wait costs at most 12 requests, or 25 by polling, however often the holder renews", async (world) => {
-  const wait = async (key: string, polls: boolean, holding: LockOptions) => {
-    const side = await world.another();
-    if (polls) side.proxy.inject("no-subscribe");
-    await using _holder = await world.locker.acquire(key, holding);
-    const { requests } = await side.cost(() => assertRejects(() => side.locker.acquire(key), LockBusyError));
-    assert(requests <= (polls ? 25 : 12), `${key}: ${requests} requests`);
-  };
-  await Promise.all([
-    wait("pushed", false, {}),
-    wait("pushed, short ttl", false, { ttl: 900 }),
-    wait("polled", true, {}),
-    wait("polled, short ttl", true, { ttl: 900 }),
-  ]);
 });

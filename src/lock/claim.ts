@@ -1,0 +1,34 @@
+import { type Claim, type Step, UNLIMITED } from "../store/protocol.ts";
+import { type Settings, toJson } from "./options.ts";
+
+/** Scripts print 14 digits, so a `maxHold` of decades counts as none. */
+const LONGEST_MAX_HOLD = 1e12;
+
+/** What the store is asked for, given a call's settings. */
+export function toClaim(keys: string[], count: number, settings: Settings, step?: Step): Claim {
+  const { ttl, limit, permits, mode, owner, reentry, renew, maxHold, meta, fair, nested, localTurns } = settings;
+  const isGroup = keys.length > 1;
+  const takesTurns = localTurns > 1;
+  return {
+    keys,
+    ask: {
+      ttl: Math.ceil(ttl),
+      limit: Math.min(limit, UNLIMITED),
+      permits,
+      shared: mode === "shared" || undefined,
+      owner,
+      reentry: owner ? reentry ?? "join" : undefined,
+      fixed: owner && !renew ? true : undefined,
+      // Each turn has a `maxHold` of its own, which the process enforces.
+      maxHold: maxHold < LONGEST_MAX_HOLD && !takesTurns ? Math.ceil(maxHold) : undefined,
+      meta: meta === undefined ? meta : toJson("meta", meta),
+      group: isGroup || undefined,
+      size: isGroup ? keys.length : undefined,
+      count: isGroup ? count : undefined,
+      passes: !fair ? "all" : nested ? "groups" : undefined,
+      turns: takesTurns ? localTurns : undefined,
+    },
+    maxWaiters: Math.min(settings.maxWaiters, UNLIMITED),
+    step,
+  };
+}

@@ -1,0 +1,98 @@
+import { Buffer } from "node:buffer";
+import { Redis } from "@upstash/redis";
+import { type Command, encode, type Reply, toCommand } from "./protocol.ts";
+import { Scripts } from "./scripts.ts";
+import { needs } from "./optional.ts";
+
+/** An `@upstash/redis` client whose database is in this process. */
+export type MemoryRedis = Redis & AsyncDisposable & {
+  /** Drops the data, and ends the wake-up streams. Later commands fail. */
+  close(): Promise<void>;
+};
+
+/**
+ * Makes a new, empty database in this process, and gives an `@upstash/redis` client of it. It runs the real scripts on
+ * the embedded Redis (`js-redis-server`), with wake-ups. It opens no socket and has no timer of its own, and its clock
+ * is `Date.now()`, so it follows fake timers.
+ *
+ * @example
+ * ```ts
+ * import { Locker } from "edge-lock";
+ * import { memoryRedis } from "edge-lock/testing";
+ *
+ * await using redis = await memoryRedis();
+ * await new Locker({ redis }).withLock("report", () => {});
+ * ```
+ *
+ * @throws {Error} If `js-redis-server` is not installed.
+ */
+export async function memoryRedis(): Promise<MemoryRedis> {
+  const database = await openDatabase();
+  const requester = {
+    baseUrl: `memory://${crypto.randomUUID()}`,
+    headers: { authorization: "Bearer memory" },
+    edgeLockFetch: (url: string) => Promise.resolve(database.subscribe(url.split("/subscribe/")[1])),
+    async request({ path, body }: { path?: string[]; body?: unknown }) {
+      if (!path?.length) return await database.run(toCommand(body));
+      // The commands start in one turn, so nothing falls between them.
+      return await Promise.all((body as unknown[]).map((command) => database.run(toCommand(command))));
+    },
+  };
+  const redis = new Redis(requester as never);
+  return Object.assign(redis, { close: database.close, [Symbol.asyncDispose]: database.close });
+}
+
+async function openDatabase() {
+  const { InMemoryRedisClient } = await needs("js-redis-server", () => import("js-redis-server"));
+  const { createRedisCommandExecutor, RedisServerState } = await import("js-redis-server/core");
+  const server = new RedisServerState({ activeExpiryIntervalMs: false });
+  const options = { server, executor: createRedisCommandExecutor(), returnBuffers: true };
+  const client = new InMemoryRedisClient(options as never);
+  // Loading Lua takes real time, which a test with fake timers would not wait for later.
+  await client.command("EVAL", "return 1", 0);
+  const scripts = new Scripts();
+  const endStreams = new Set<() => void>();
+
+  return {
+    async run(original: Command): Promise<Reply> {
+      try {
+        const { command, hash } = scripts.translate(original);
+        const result = await client.command(...command);
+        return { result: hash ?? encode(result, false) };
+      } catch (error) {
+        return { error: (error as Error).message };
+      }
+    },
+
+    subscribe(channel: string): Response {
+      let stop: () => void;
+      let end: () => void;
+      const body = new ReadableStream<Uint8Array>({
+        start(controller) {
+          const send = (data: string) => controller.enqueue(Buffer.from(`data: ${data}\n\n`));
+          const unsubscribe = server.pubsubBroker
+            .subscribe(Buffer.from(channel), ({ message }) => send(`message,${channel},${message}`));
+          stop = () => {
+            unsubscribe();
+            endStreams.delete(end);
+          };
+          end = () => {
+            stop();
+            controller.close();
+          };
+          endStreams.add(end);
+          send(`subscribe,${channel},1`);
+        },
+        cancel: () => stop(),
+      });
+      return new Response(body);
+    },
+
+    close(): Promise<void> {
+      for (const end of endStreams) end();
+      client.close();
+      server.close();
+      return Promise.resolve();
+    },
+  };
+}

@@ -1,0 +1,28 @@
+-- The figures of the protocol. Times are milliseconds.
+local Limits = {
+  -- A waiter sends a heartbeat this often. store/protocol.ts has the same figure.
+  HEARTBEAT = 2250,
+  -- A waiter that has been silent for this long is dead.
+  ALIVE = 6000,
+  -- A record outlives its last entry by this long.
+  LINGER = 10000,
+  -- A request that took longer than this to arrive may be the late copy of one that has ended.
+  FRESH = 2000,
+  -- Even such a copy may have a lease this short. store/protocol.ts has the same figure.
+  HARMLESS_TTL = 10000,
+  -- How many ended requests a record remembers.
+  TOMBSTONES = 8,
+  -- A key with more entries than this is stored as a crowd.
+  SMALL = 64,
+  -- How many entries one script admits, and how many it prunes, over all of its keys.
+  BATCH = 64,
+  -- How many keys one script moves between the two stored forms.
+  CONVERSIONS = 2,
+  HOLDERS = 100000,
+  WAITERS = 100000,
+  HOLDS_OF_OWNER = 256,
+  -- Tests switch this off, to see that the fast paths change no result.
+  FAST_PATHS = true,
+}
+
+return Limits

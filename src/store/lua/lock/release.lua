@@ -1,0 +1,66 @@
+-- The release script.
+local Clock = require("common.clock")
+local Reply = require("common.reply")
+local Request = require("lock.request")
+local Holders = require("lock.holders")
+local Queue = require("lock.queue")
+local Record = require("lock.record")
+local Term = require("lock.term")
+local commit = require("lock.commit")
+
+local Release = {}
+
+-- A cooldown is a holder that nobody can renew, join or release. It keeps the slot, and counts as the lease did.
+local function startCooldown(record, holder)
+  local cooldown = { id = "cooldown-" .. holder.token, cooling = true, family = holder.owner, expires = 0 }
+  for _, name in ipairs({ "fence", "since", "seq", "slot", "ttl", "limit", "permits", "shared", "meta" }) do
+    cooldown[name] = holder[name]
+  end
+  Holders.include(record, cooldown)
+  Term.write(record, cooldown, { ends = Clock.now + Request.cooldown })
+end
+
+local function endOn(record)
+  local holder = Holders.find(record, Request.token)
+  if holder and Request.cooldown then
+    -- The owner's other holds have to be in memory before a hold in their slot is counted.
+    Holders.ofOwner(record, holder.owner)
+    startCooldown(record, holder)
+  end
+  if holder then
+    Holders.remove(record, holder)
+  end
+  Queue.leave(record, Request.token)
+  Record.bury(record, Request.token)
+end
+
+-- `step` may have a function `before(stands)`, which runs while the keys are still taken. `stands` is true if the
+-- caller holds all of them now. What it gives is the reply's `outcome`. It must be safe to run again.
+function Release.run(step)
+  local records = {}
+  local stands = true
+  local held = true
+  local hasWaiters = false
+  for position = 1, Request.held or Request.locks do
+    local record = Record.open(position)
+    local isHolder = Holders.find(record, Request.token) ~= nil
+    records[position] = record
+    stands = stands and isHolder
+    -- A lease that is missing from a record older than its fence was ended by an earlier copy of this request, or
+    -- expired, which its holder knows from its own clock. Lost data and a forced release make the record younger.
+    held = held and (isHolder or tonumber(record.state.born) <= tonumber(ARGV[2]))
+    hasWaiters = hasWaiters or record.tally.waiters > 0
+  end
+  local outcome = step.before and step.before(stands)
+  for _, record in ipairs(records) do
+    endOn(record)
+  end
+  -- With the rest of its pool, this script can hand a key straight to the pool's next waiter.
+  for position = #records + 1, hasWaiters and Request.locks or 0 do
+    records[position] = Record.open(position)
+  end
+  commit(records)
+  return Reply.encode({ held = held, outcome = outcome })
+end
+
+return Release

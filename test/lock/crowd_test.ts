@@ -1,0 +1,51 @@
+// Crowds on a real Redis. Their speed is in the benchmark.
+import { assert, assertEquals } from "@std/assert";
+import { Redis } from "ioredis";
+import { times, until } from "../support/wait.ts";
+import { test, type World } from "../support/world.ts";
+
+const READER = { mode: "shared", ttl: 120_000, renew: false, wait: Infinity, maxWaiters: Infinity } as const;
+const needsRedisServer = true;
+
+/** The bytes of the write commands that scripts run during `work`. */
+async function written({ proxy }: World, work: () => Promise<unknown>): Promise<number> {
+  const client = new Redis(proxy.redisUrl, { lazyConnect: true });
+  const monitor = await client.monitor();
+  let [bytes, isOver] = [0, false];
+  monitor.on("monitor", (_, args: string[]) => {
+    if (/^(SET|HSET|HDEL|ZADD|ZREM)$/.test(args[0])) bytes += args.join("").length;
+    isOver ||= args[0] === "PING";
+  });
+  await work();
+  await proxy.command("PING");
+  await until(() => isOver);
+  monitor.disconnect();
+  client.disconnect();
+  return bytes;
+}
+
+test("a reader's commands and bytes written are the same among 2,000 as among 200", async (world) => {
+  const locker = world.lockerWith({ ...READER, meta: "x".repeat(200), requestTimeout: 60_000, onEvent: [] });
+  const costs = [];
+  for (const count of [200, 2_000]) {
+    const readers = await Promise.all(times(count, () => locker.acquire(`k${count % 7}`)));
+    assertEquals(new Set(readers.map(({ slot }) => slot)).size, count);
+    const section = () => locker.withLock(readers[0].key, (lease) => lease.extend());
+    await section();
+    costs.push({ billed: (await world.cost(section)).billed, bytes: await written(world, section) });
+    assertEquals((await locker.inspect(readers[0].key)).holders.length, count);
+    assert((await Promise.all(readers.map((reader) => reader.release()))).every(Boolean));
+  }
+  const [few, many] = costs;
+  assert(many.billed <= few.billed + 2 && many.bytes < 1.2 * few.bytes && many.bytes > 0, JSON.stringify(costs));
+}, { needsRedisServer });
+
+test("1,000 queued readers use at most 64 streams, and all enter after one release", async (world) => {
+  const locker = world.lockerWith({ ...READER, ttl: 10_000, renew: true, requestTimeout: 60_000 });
+  const writer = await locker.acquire("k", { mode: "exclusive" });
+  const readers = Promise.all(times(1_000, () => locker.withLock("k", () => true)));
+  await until(() => world.seen("queued") === 1_000);
+  assert(world.proxy.traffic.streams <= 64);
+  await writer.release();
+  assertEquals([(await readers).length, await Array.fromAsync(locker.list())], [1_000, []]);
+}, { needsRedisServer });

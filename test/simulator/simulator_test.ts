@@ -1,0 +1,45 @@
+import { assert, assertEquals } from "@std/assert";
+import { hasHistory, released } from "../support/released.ts";
+import { focusedPlan, KNOWN_FAULTS } from "./known_faults.ts";
+import { planFor } from "./plan.ts";
+import { describe, simulate } from "./run.ts";
+import { runSeed } from "./seeds.ts";
+import { locks } from "./workloads/locks.ts";
+
+Deno.test("a seed replays its run exactly", async () => {
+  const [first, other, again] = await Array.fromAsync([5, 10, 5], runSeed);
+  assertEquals(again, first);
+  assert(first.sections > 0 && first.digest !== other.digest);
+});
+
+for (const { name, promise, focus, seed } of KNOWN_FAULTS) {
+  Deno.test(`the simulator finds ${name} in the released code, and not in this`, { ignore: !hasHistory }, async () => {
+    const plan = focusedPlan(seed, focus);
+    const before = await simulate(seed, { ...plan, releasedProcesses: plan.processes }, locks, await released());
+    assertEquals(before.violation?.promise, promise);
+    assertEquals((await simulate(seed, plan, locks)).violation, undefined);
+  });
+}
+
+Deno.test("the released code and this code share keys", { ignore: !hasHistory }, async () => {
+  for (const seed of [1, 2, 3]) {
+    // Left out is what the released code gets wrong by itself.
+    const { violation, sections } = await simulate(
+      seed,
+      {
+        ...planFor(seed),
+        features: ["readers", "semaphores", "several keys", "pools", "extend", "cooldown", "resume", "local turns"],
+        upsets: ["loss", "pauses"],
+        processes: 2,
+        releasedProcesses: 1,
+        callers: 6,
+        ttls: [2_000, 10_000],
+        roundTrips: [30, 30],
+        tuning: {},
+      },
+      locks,
+      await released(),
+    );
+    assert(!violation && sections > 50, violation && describe(seed, violation));
+  }
+});
