@@ -26,7 +26,10 @@ export type { RedisClient } from "./src/store/client.ts";
 export type { ConnectionOptions } from "./src/store/connect.ts";
 
 export { serialize } from "./src/hono/serialize.ts";
-export type { SerializeOptions } from "./src/hono/options.ts";
+export { idempotent } from "./src/hono/idempotent.ts";
+export type { GuardMiddleware, IdempotentOptions, SerializeOptions } from "./src/hono/options.ts";
+export type { Idempotency } from "./src/http/exchange.ts";
+export type { GuardOptions, IdempotentOptionsFor, SerializeOptionsFor } from "./src/http/options.ts";
 
 export { defineJob, type Job } from "./src/jobs/job.ts";
 export { consumeBatch, type ConsumeOptions, type QueueMessage } from "./src/jobs/cloudflare.ts";

@@ -1,41 +1,9 @@
-// `deno task bench`: measures, then rewrites the tables in docs/performance.md and the chart beside it.
+// `deno task bench [PART ...]`: measures, then rewrites those parts of docs/performance.md.
 import { cpus } from "node:os";
-import { drawChart } from "./chart.ts";
-import { CONTENDERS } from "./contenders.ts";
-import { type Results, tables } from "./report.ts";
-import { type Rig, startRig } from "./rig.ts";
-import * as workloads from "./workloads.ts";
+import { crowds } from "./crowds.ts";
+import { peers } from "./peers.ts";
 
-const names = Object.keys(CONTENDERS);
-
-async function compare(rig: Rig, delay: number): Promise<Record<string, workloads.Figures>> {
-  const figures = Object.fromEntries(names.map((name) => [name, {} as workloads.Figures]));
-  const connect = (name: string) => () => CONTENDERS[name](rig);
-
-  // Rates that lie close together are taken in turns, after one turn to warm up, and the median is kept.
-  for (const workload of delay ? [workloads.freeKey] : [workloads.freeKey, workloads.fullSpeed]) {
-    const turns: workloads.Figures[][] = [];
-    while (turns.length < 10) turns.push(await Array.fromAsync(names, (name) => workload(rig, connect(name))));
-    names.forEach((name, i) => {
-      for (const figure of Object.keys(turns[0][i])) {
-        figures[name][figure] = workloads.quantile(turns.slice(1).map((turn) => turn[i][figure]), 0.5);
-      }
-    });
-    await rig.command("FLUSHDB");
-  }
-  for (const name of names) {
-    console.error(`${delay} ms: ${name}`);
-    const roundTrip = await workloads.roundTrip(connect(name));
-    Object.assign(
-      figures[name],
-      { roundTrip },
-      await workloads.handOver(connect(name), roundTrip),
-      await workloads.contended(rig, connect(name), roundTrip),
-      delay ? await workloads.longWait(rig, connect(name)) : {},
-    );
-  }
-  return figures;
-}
+const PARTS: Record<string, () => Promise<string>> = { peers, crowds };
 
 /** The ticks in which this machine had work, and those of them that a hypervisor gave to others. Linux only. */
 function cpuTicks(): { busy: number; stolen: number } {
@@ -44,26 +12,23 @@ function cpuTicks(): { busy: number; stolen: number } {
   return { busy: user + nice + system + irq + softIrq + stolen, stolen };
 }
 
-const atStart = cpuTicks();
-await using near = await startRig(0);
-await using far = await startRig(20);
-const [, redis] = /redis_version:(\S+)/.exec(await near.command("INFO", "server") as string)!;
-const results: Results = {
-  machine: `${navigator.hardwareConcurrency} cores (${cpus()[0].model}), Deno ${Deno.version.deno}, Redis ${redis}`,
-  near: await compare(near, 0),
-  far: await compare(far, 20),
-  queues: { 100: await workloads.longQueue(near, 100), 1000: await workloads.longQueue(near, 1000) },
-  heaps: await workloads.memory(near),
-  stolen: (cpuTicks().stolen - atStart.stolen) / (cpuTicks().busy - atStart.busy),
-};
+function machine(atStart: ReturnType<typeof cpuTicks>): string {
+  const { stdout } = new Deno.Command("redis-server", { args: ["--version"] }).outputSync();
+  const [, redis] = /v=(\S+)/.exec(new TextDecoder().decode(stdout))!;
+  const stolen = (cpuTicks().stolen - atStart.stolen) / (cpuTicks().busy - atStart.busy);
+  const lost = stolen >= 0 ? `, with ${Math.round(stolen * 100)}% of processor time lost to the host` : "";
+  const cores = `${navigator.hardwareConcurrency} cores (${cpus()[0].model})`;
+  return `Measured on ${cores}, Deno ${Deno.version.deno}, Redis ${redis}${lost}.`;
+}
 
-const text = tables(results);
-console.log(text);
 const page = new URL("../docs/performance.md", import.meta.url);
-const before = await Deno.readTextFile(page);
-await Deno.writeTextFile(
-  page,
-  before.replace(/(?<=<!-- results -->)[^]*(?=<!-- \/results -->)/, () => `\n\n${text}\n\n`),
-);
-await Deno.writeTextFile(new URL("performance.svg", page), await drawChart(results.far));
+for (const part of Deno.args.length ? Deno.args : Object.keys(PARTS)) {
+  if (!Object.hasOwn(PARTS, part)) throw new Error(`the parts are ${Object.keys(PARTS).join(", ")}`);
+  const atStart = cpuTicks();
+  const text = await PARTS[part]();
+  const block = `\n\n${machine(atStart)}\n\n${text}\n\n`;
+  console.log(block);
+  const between = new RegExp(`(?<=<!-- ${part} -->)[^]*(?=<!-- /${part} -->)`);
+  await Deno.writeTextFile(page, (await Deno.readTextFile(page)).replace(between, () => block));
+}
 await new Deno.Command(Deno.execPath(), { args: ["fmt", "--quiet", "docs/performance.md"] }).output();

@@ -1,9 +1,6 @@
 import type { Figures } from "./workloads.ts";
 
 export interface Results {
-  machine: string;
-  /** The share of processor time that the host withheld, or NaN where that is not known. */
-  stolen: number;
   /** By library, with no delay and with 20 ms. */
   near: Record<string, Figures>;
   far: Record<string, Figures>;
@@ -45,14 +42,11 @@ function comparison(byLibrary: Record<string, Figures>): string {
   return table([["", ...Object.keys(byLibrary)], ...rows]);
 }
 
-export function tables({ machine, stolen, near, far, queues, heaps }: Results): string {
+export function tables({ near, far, queues, heaps }: Results): string {
   const queueRows = Object.entries(queues).map((
     [waiters, micros],
   ) => [waiters, ...Object.values(micros).map(Math.round)]);
   return [
-    `Measured on ${machine}${
-      stolen >= 0 ? `, with ${Math.round(stolen * 100)}% of processor time lost to the host` : ""
-    }.`,
     "**Bold** marks each figure where a peer beats edge-lock.",
     "### With 20 ms added to the round trip",
     comparison(far),
@@ -62,4 +56,19 @@ export function tables({ machine, stolen, near, far, queues, heaps }: Results): 
     table([["waiters on one key", "script, median (µs)", "99th percentile", "slowest"], ...queueRows]),
     table([["distinct keys so far", "heap (MB)"], ...Object.entries(heaps).map(([keys, mb]) => [keys, mb.toFixed(1)])]),
   ].join("\n\n");
+}
+
+/** Measures at each size in turn, and gives a table with a column for each. */
+export async function columns<Size extends string | number>(
+  title: string,
+  sizes: Size[],
+  measure: (size: Size) => Promise<Record<string, string | number>>,
+): Promise<string> {
+  const results = await Array.fromAsync(sizes, measure);
+  const text = table([
+    [title, ...sizes],
+    ...Object.keys(results[0]).map((row) => [row, ...results.map((r) => r[row])]),
+  ]);
+  console.error(text);
+  return text;
 }

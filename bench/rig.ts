@@ -1,10 +1,13 @@
+import { Redis } from "@upstash/redis";
 import type { Traffic } from "edge-lock/testing";
+import { Locker, type LockerOptions } from "../mod.ts";
 import { commandStats } from "../test/support/command_stats.ts";
 
 export interface Cost {
   requests: number;
   billed: number;
   bytes: number;
+  scriptMicroseconds: number;
   seconds: number;
 }
 
@@ -16,6 +19,13 @@ export interface Rig extends AsyncDisposable {
   command(...command: (string | number)[]): Promise<unknown>;
   traffic(): Promise<Traffic>;
   cost(work: () => Promise<unknown>): Promise<Cost>;
+  /** Of the scripts since Redis's statistics were reset, in microseconds of wall time. */
+  scriptTimes(): Promise<{ median: number; p99: number; most: number }>;
+}
+
+/** A Locker with a client of its own. */
+export function lockerOn({ url, token }: Pick<Rig, "url" | "token">, options?: Partial<LockerOptions>): Locker {
+  return new Locker({ redis: new Redis({ url, token }), ...options });
 }
 
 export async function startRig(delay: number): Promise<Rig> {
@@ -35,12 +45,17 @@ export async function startRig(delay: number): Promise<Rig> {
       await work();
       const seconds = (performance.now() - started) / 1000;
       const after = await read();
-      const [requests, billed, bytes] = (["requests", "billed", "bytes"] as const).map((name) =>
-        after[name] - before[name]
-      );
-      return { requests, billed, bytes, seconds };
+      const counters = ["requests", "billed", "bytes", "scriptMicroseconds"] as const;
+      const [requests, billed, bytes, scriptMicroseconds] = counters.map((name) => after[name] - before[name]);
+      return { requests, billed, bytes, scriptMicroseconds, seconds };
+    },
+    async scriptTimes() {
+      const info = await rig.command("INFO", "latencystats") as string;
+      const [median, p99, most] = /evalsha:p50=(.*),p99=(.*),p100=(.*)/.exec(info)!.slice(1).map(Number);
+      return { median, p99, most };
     },
     [Symbol.asyncDispose]: () => child.stdin.close().then(() => child.status).then(() => {}),
   };
+  await rig.command("CONFIG", "SET", "latency-tracking-info-percentiles", "50 99 100");
   return rig;
 }

@@ -1,5 +1,5 @@
 import { timed } from "../src/time.ts";
-import { sleep, times, until } from "../test/support/wait.ts";
+import { sleep, times } from "../test/support/wait.ts";
 import { type Client, CONTENDERS } from "./contenders.ts";
 import type { Rig } from "./rig.ts";
 
@@ -111,18 +111,12 @@ export async function longWait(rig: Rig, connect: Connect): Promise<Figures> {
 export async function longQueue(rig: Rig, count: number): Promise<Figures> {
   using client = await CONTENDERS["edge-lock"](rig);
   const release = await client.lock("queue");
-  await rig.command("CONFIG", "SET", "latency-tracking-info-percentiles", "50 99 100");
   await rig.command("CONFIG", "RESETSTAT");
   const waiters = [];
   for (let i = 0; i < count; i++) waiters.push(section(client, "queue")), await sleep(1);
-  await until(async () => (await rig.traffic()).streams === count);
   await sleep(3_000);
   await Promise.all([release(), ...waiters]);
-  const [, ...micros] = /evalsha:p50=(.*),p99=(.*),p100=(.*)/.exec(
-    await rig.command("INFO", "latencystats") as string,
-  )!;
-  const [median, p99, most] = micros.map(Number);
-  return { median, p99, most };
+  return await rig.scriptTimes();
 }
 
 /** The client's heap after a collection, in MB, as it goes through 100,000 distinct keys. */

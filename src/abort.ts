@@ -1,21 +1,19 @@
-const callbacksOf = new WeakMap<AbortSignal, Set<() => void>>();
-
-function callAll(this: AbortSignal): void {
-  for (const callback of callbacksOf.get(this)!) callback();
-}
+const listeners = new WeakMap<AbortSignal, { callbacks: Set<() => void>; callAll(): void }>();
 
 /**
  * Calls back when `signal` aborts, or now if it has, and gives the function that stops listening. Any number of
- * callbacks are one listener, since Node warns of more than ten. So a callback must only settle a promise.
+ * callbacks are one listener, since Node warns of more than ten. So a callback must not throw, or run the app's code.
  */
 export function onAbort(signal: AbortSignal | undefined, callback: () => void): () => void {
   if (signal?.aborted) callback();
   if (!signal || signal.aborted) return () => {};
-  const callbacks = callbacksOf.get(signal) ?? new Set();
-  callbacksOf.set(signal, callbacks.add(callback));
-  if (callbacks.size === 1) signal.addEventListener("abort", callAll);
+  if (!listeners.has(signal)) {
+    const callbacks = new Set<() => void>();
+    listeners.set(signal, { callbacks, callAll: () => callbacks.forEach((call) => call()) });
+  }
+  const { callbacks, callAll } = listeners.get(signal)!;
+  if (callbacks.add(callback).size === 1) signal.addEventListener("abort", callAll);
   return () => {
-    callbacks.delete(callback);
-    if (!callbacks.size) signal.removeEventListener("abort", callAll);
+    if (callbacks.delete(callback) && !callbacks.size) signal.removeEventListener("abort", callAll);
   };
 }

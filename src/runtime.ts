@@ -1,9 +1,18 @@
+const VERCEL = Symbol.for("@vercel/request-context");
+
 /**
  * Whether this is Cloudflare's runtime. There, a request may not use another's streams, timers or promises, and may
  * be ended without its `finally` blocks. Requests can share only plain data.
  */
 export function isWorkers(): boolean {
   return "WebSocketPair" in globalThis;
+}
+
+/** The `waitUntil` of the request that is running, on Vercel. */
+export function platformWaitUntil(): ((promise: Promise<unknown>) => void) | undefined {
+  type Context = { waitUntil?(promise: Promise<unknown>): void };
+  const context = (globalThis as Record<symbol, { get?(): Context | undefined } | undefined>)[VERCEL]?.get?.();
+  return context?.waitUntil?.bind(context);
 }
 
 /** The `fetch` that Next.js has wrapped in its cache, if it has. */

@@ -26,6 +26,7 @@ export function toClaim(keys: string[], count: number, settings: Settings, step?
       size: isGroup ? keys.length : undefined,
       count: isGroup ? count : undefined,
       passes: !fair ? "all" : nested ? "groups" : undefined,
+      within: settings.within,
       turns: takesTurns ? localTurns : undefined,
     },
     maxWaiters: Math.min(settings.maxWaiters, UNLIMITED),

@@ -1,5 +1,6 @@
 import { type Check, checkOptions, expect, outOfRange } from "../check.ts";
 import { LockBusyError, LockLostError } from "../errors.ts";
+import { platformWaitUntil } from "../runtime.ts";
 import type { Database } from "../store/database.ts";
 import type { Step, Store } from "../store/protocol.ts";
 import { quorum } from "../store/quorum.ts";
@@ -30,6 +31,7 @@ interface Extras {
   /** How many of the keys to take. Default: all. */
   count?: number;
   onQueued?: OnQueued;
+  /** Only for a call that does not queue, since a hand-over would pass the step by. */
   step?: Step;
 }
 
@@ -65,9 +67,10 @@ export class Engine {
   /** As `acquire`, with a step of the caller's own, and with a refusal as a value. */
   attempt<Outcome, Verdict>(
     keys: string[],
-    settings: Settings,
+    given: Settings,
     { count = keys.length, onQueued, step }: Extras = {},
   ): Promise<Acquired<Outcome, Verdict>> {
+    const settings = onThisPlatform(given);
     if (count > keys.length) outOfRange("count", `at most the size of the pool (${keys.length})`);
     if (count < keys.length) soleDatabase(this, "a pool");
     if (settings.localTurns > 1 && keys.length > 1) refuseWithTurns("several keys");
@@ -83,7 +86,8 @@ export class Engine {
 
   async resume(handle: unknown, options: ResumeOptions): Promise<HeldLease> {
     const { ttl, renew, cooldown, ...hold } = readHandle(handle);
-    const settings = this.settings({ ttl, renew, cooldown, localTurns: 1, ...checkOptions(options, RESUME_RULES) });
+    const terms = { ttl, renew, cooldown, localTurns: 1, ...checkOptions(options, RESUME_RULES) };
+    const settings = onThisPlatform(this.settings(terms));
     const { signal } = settings;
     signal?.throwIfAborted();
     const renewed = await this.store.renew(hold, { kind: "resume", ttl: Math.ceil(settings.ttl) }, { signal });
@@ -91,6 +95,12 @@ export class Engine {
     const tenure = { ...hold, ...renewed, status: "granted", roundTrip: since(renewed.term.from) } as const;
     return new HeldLease(this.store, tenure, settings, this.emitter(hold.keys, settings));
   }
+}
+
+/** Settings may outlive a request, so the platform's `waitUntil` is looked up for each call. */
+export function onThisPlatform(settings: Settings): Settings {
+  const waitUntil = settings.waitUntil ?? platformWaitUntil();
+  return waitUntil === settings.waitUntil ? settings : { ...settings, waitUntil };
 }
 
 const engines = new WeakMap<object, Engine>();

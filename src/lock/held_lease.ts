@@ -1,6 +1,6 @@
 import { expect } from "../check.ts";
 import { LockLostError } from "../errors.ts";
-import type { Release, Released, Store } from "../store/protocol.ts";
+import type { Release, Released, Step, Store } from "../store/protocol.ts";
 import { ignore, since } from "../time.ts";
 import { type Emit, keepAlive } from "./events.ts";
 import type { LeaseHandle } from "./handle.ts";
@@ -144,15 +144,16 @@ export class HeldLease extends Lease {
     this.#lose(why);
   }
 
-  /** Resolves when all `holdUntil` work has settled. */
-  async backgroundWork(): Promise<void> {
-    while (this.#background.size) await Promise.all(this.#background);
+  /** The token, for another lease of the same caller to enter beside this one. */
+  lendToken(): string {
+    this.#turn?.keepFromNeighbours();
+    return this.token;
   }
 
   /** Releases once all background work has settled. A failure is an event. */
-  async finish(): Promise<void> {
-    if (this.hasBackgroundWork) await this.backgroundWork();
-    await this.releaseWith({}).catch(ignore);
+  async finish(step?: Step): Promise<Released | void> {
+    while (this.hasBackgroundWork) await Promise.all(this.#background);
+    return await this.releaseWith({ step }).catch(ignore);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

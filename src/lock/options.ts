@@ -87,6 +87,8 @@ const DEFAULTS = {
 export type Settings = LockOptions & Required<Pick<LockOptions, keyof typeof DEFAULTS | "limit">> & {
   /** The caller holds other keys, so it passes a waiter on several keys, who may be waiting for those. */
   nested?: boolean;
+  /** The tokens of the caller's own leases on some of the keys, beside which it may enter. */
+  within?: string[];
   /** The call never queues, and a refusal is only a step of the caller's: it leaves no trace, and is no event. */
   probe?: boolean;
 };

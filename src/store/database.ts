@@ -1,6 +1,6 @@
 import { stamp } from "../time.ts";
 import { broadcasts, type Source, wakeups } from "./channels.ts";
-import { unreadable } from "./failure.ts";
+import { throwIfAlwaysLate, unreadable } from "./failure.ts";
 import { toGrant, toTerm } from "./grant.ts";
 import { idOf, type Kind, namespaceOf } from "./names.ts";
 import type {
@@ -63,15 +63,16 @@ export class Database implements Store {
   }
 
   async acquire(claim: Claim, token: string, attempt: Attempt, options: RequestOptions): Promise<Answer> {
-    type Fields = GrantMessage | Exclude<Answer, Grant> | { status: "again" };
+    type Fields = GrantMessage | Exclude<Answer, Grant> | { status: "again" } | { status: "late" };
     const { keys, ask, maxWaiters, step = PLAIN_ACQUIRE } = claim;
     // `again` comes from a crowd that had more dead entries than one script prunes.
-    while (true) {
+    for (let late = 0;;) {
       const sent = stamp();
       const reply = await this.#run<Fields>(step, keys, [token, ask], { maxWaiters, ...attempt }, options);
       if (reply.status === "granted") return toGrant(reply, claim, token, { sent, now: reply.now });
       if (reply.status === "queued") return { ...reply, sent };
-      if (reply.status !== "again") return reply;
+      if (reply.status === "late") throwIfAlwaysLate(++late, keys[0]);
+      else if (reply.status !== "again") return reply;
     }
   }
 
@@ -83,16 +84,23 @@ export class Database implements Store {
   }
 
   release({ keys, token, fence, rest }: Hold, release: Release, options: RequestOptions): Promise<Released> {
-    const request = { cooldown: release.cooldown || undefined, held: rest && keys.length };
+    const request = {
+      cooldown: release.cooldown || undefined,
+      held: rest && keys.length,
+      keepsLease: release.keepsLease,
+    };
     return this.#run(release.step ?? PLAIN_RELEASE, rest ? [...keys, ...rest] : keys, [token, fence], request, options);
   }
 
   async forceRelease(key: string): Promise<boolean> {
-    type Fields = { held: boolean; again?: true; last: string };
+    type Fields = { held: boolean; again?: true; late?: true; last: string };
     const token = crypto.randomUUID();
-    let reply = { last: "" } as Fields;
-    do reply = await this.#run<Fields>(PLAIN_FORCE, [key], [token, reply.last], {}, {}); while (reply.again);
-    return reply.held;
+    for (let last = "", late = 0;;) {
+      const reply: Fields = await this.#run<Fields>(PLAIN_FORCE, [key], [token, last], {}, {});
+      if (!reply.again) return reply.held;
+      if (reply.late) throwIfAlwaysLate(++late, key);
+      last = reply.last;
+    }
   }
 
   inspect(keys: string[]): Promise<Snapshot[]> {

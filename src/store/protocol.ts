@@ -30,6 +30,8 @@ export interface Ask {
   count?: number;
   /** Whom it may enter ahead of: any waiter, or only one on several keys, who may be waiting for this caller's. */
   passes?: "all" | "groups";
+  /** The tokens of the caller's own leases, which it may join as an owner would. */
+  within?: string[];
   /** How many fences to reserve, for turns within the caller's process. */
   turns?: number;
   /** The caller gets no wake-ups, so a grant has to last until its next poll. */
@@ -171,6 +173,8 @@ export interface Renewed {
 export interface Release {
   cooldown?: number;
   step?: Step;
+  /** Only the step runs. */
+  keepsLease?: true;
 }
 
 export interface Released {

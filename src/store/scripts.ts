@@ -20,6 +20,14 @@ return integer
 end)()
 `;
 
+const COMMON_RECENT = `local isRecent = (function()
+local function isRecent(sent)
+return math.abs(Clock.now - sent) < 8000
+end
+return isRecent
+end)()
+`;
+
 const COMMON_REPLY = `local Reply = (function()
 local Reply = {}
 local unpublished
@@ -146,7 +154,7 @@ for _, holder in ipairs(holders) do
 family = Index.familyOf(holder) or family
 end
 for _, holder in ipairs(holders) do
-if #holders > 1 and not Index.familyOf(holder) then
+if #holders > 1 and Index.familyOf(holder) ~= family then
 holder.family = family
 end
 end
@@ -166,6 +174,7 @@ local isNew = not record.crowd
 local header = { state = record.state, tally = record.tally, firstDeath = Queue.firstDeath(record) }
 header.firstExpiry, header.lastExpiry = Holders.expiries(record)
 header.head = record.head and record.head.token
+header.headAlive = record.head and record.head.alive
 header.unsettled = record.unsettled
 if isNew then
 spill(record)
@@ -206,7 +215,7 @@ function Index.idOf(member)
 return string.match(member, "[^:]+$")
 end
 function Index.familyOf(holder)
-return holder.owner or holder.family
+return holder.family or holder.owner
 end
 function Index.familyScore(family)
 local hash = 0
@@ -396,9 +405,10 @@ local ask = cjson.decode(ARGV[2])
 local answer = { status = "queued", ticket = Request.ticket, due = Limits.ALIVE, lastFence = "0" }
 for _, text in ipairs(Request.texts) do
 local header = text and Formats.crowdHeader(text)
-if not header or not isQuiet(header) or ask.owner or ask.passes then
+if not header or not isQuiet(header) or ask.owner or ask.within or ask.passes then
 return nil
 end
+answer.due = math.min(answer.due, header.headAlive + Limits.GRACE - Clock.now)
 answer.lastFence = header.state.fence > answer.lastFence and header.state.fence or answer.lastFence
 end
 local score = integer(Index.ALIVE + Clock.now + Limits.ALIVE)
@@ -451,6 +461,7 @@ end
 local fence = integer(Clock.microseconds)
 holder.passes = nil
 holder.polls = nil
+holder.within = nil
 holder.token = Request.token
 holder.fence = fence
 holder.since = Clock.now
@@ -645,6 +656,9 @@ refuseIfFull,
 queueOrRefuse,
 }
 function Acquire.run(step)
+if next(step) and not isRecent(Request.sent) then
+return Reply.encode({ status = "late" })
+end
 local records = Record.openAll()
 local call = { step = step, records = records, blocked = {}, isFresh = isFresh(records) }
 call.ticket = Request.ticket or kind.queues and Standing.ticket(records) or nil
@@ -667,15 +681,20 @@ local function covers(holder, ask)
 local isAlone = not holder.shared and holder.limit == 1
 return isAlone or holder.shared == ask.shared and holder.permits >= ask.permits and holder.limit <= ask.limit
 end
-local function ownHolds(record, ask)
-return ask.owner and ask.reentry ~= "wait" and Holders.ofOwner(record, ask.owner) or {}
+local function ownHolds(record, ask, joinsOnly)
+local counts = ask.owner and ask.reentry ~= "wait" and not (joinsOnly and ask.reentry == "fail")
+local holds = counts and Holders.ofOwner(record, ask.owner) or {}
+for _, token in ipairs(ask.within or {}) do
+holds[#holds + 1] = Holders.find(record, token)
+end
+return holds
 end
 local function sharedFence(holder)
-return holder.laterFence or holder.fence
+return holder.laterFence or integer(holder.fence + (holder.spareFences or 0))
 end
 function Admission.joinable(record, ask)
 local best
-for _, holder in ipairs(ask.reentry ~= "fail" and ownHolds(record, ask) or {}) do
+for _, holder in ipairs(ownHolds(record, ask, true)) do
 if covers(holder, ask) and (not best or sharedFence(holder) > sharedFence(best)) then
 best = holder
 end
@@ -709,16 +728,24 @@ end
 end
 return fence
 end
-local function newHolder(record, ask, token, fence, joined)
+local function newHolder(ask, token, fence)
 local holder = { token = token, fence = fence, since = Clock.now, seq = 0 }
 for _, name in ipairs(KEPT_FROM_ASK) do
 holder[name] = ask[name]
 end
 holder.cap = ask.maxHold and Clock.now + ask.maxHold
-holder.slot = joined and joined.slot or Slots.take(record)
-holder.joined = joined and true
 holder.expires = 0
 return holder
+end
+local function join(record, holder, mate)
+holder.joined = true
+Holders.addBeside(record, holder, mate)
+for _, other in ipairs(record.bySlot[holder.slot]) do
+if sharedFence(other) < holder.fence then
+other.laterFence = holder.fence
+Holders.update(record, other)
+end
+end
 end
 function Admission.enter(records, ask, token)
 local joined = {}
@@ -728,18 +755,17 @@ end
 local fence = fenceFor(records, joined)
 local holds = {}
 for position, record in ipairs(records) do
-local holder = newHolder(record, ask, token, fence, joined[position])
-for _, mate in ipairs(holder.joined and record.bySlot[holder.slot] or {}) do
-if sharedFence(mate) < fence then
-mate.laterFence = fence
-Holders.update(record, mate)
-end
-end
+local holder = newHolder(ask, token, fence)
 if ask.turns then
 holder.spareFences = ask.turns - 1
 Fence.raise(record, fence + holder.spareFences)
 end
+if joined[position] then
+join(record, holder, joined[position])
+else
+holder.slot = Slots.take(record)
 Holders.include(record, holder)
+end
 holds[position] = { record = record, holder = holder, position = record.position }
 end
 return holds
@@ -1020,6 +1046,16 @@ function Holders.update(record, holder)
 Entries.touch(record, holder)
 record.holdersChanged = true
 end
+function Holders.addBeside(record, holder, mate)
+Reader.loadFamily(record, Index.familyOf(mate))
+if not Index.familyOf(mate) then
+mate.family = "of " .. mate.fence
+Holders.update(record, mate)
+end
+holder.slot = mate.slot
+holder.family = Index.familyOf(mate) ~= holder.owner and Index.familyOf(mate) or nil
+Holders.include(record, holder)
+end
 function Holders.remove(record, holder)
 Reader.loadFamily(record, Index.familyOf(holder))
 count(record, holder, -1)
@@ -1099,12 +1135,13 @@ const LOCK_LIMITS = `local Limits = (function()
 local Limits = {
 HEARTBEAT = 2250,
 ALIVE = 6000,
+GRACE = 250,
 LINGER = 10000,
 FRESH = 2000,
 HARMLESS_TTL = 10000,
 TOMBSTONES = 8,
 SMALL = 64,
-BATCH = 64,
+BATCH = 32,
 CONVERSIONS = 2,
 HOLDERS = 100000,
 WAITERS = 100000,
@@ -1281,17 +1318,16 @@ end)()
 const LOCK_RELEASE = `local Release = (function()
 local Release = {}
 local function startCooldown(record, holder)
-local cooldown = { id = "cooldown-" .. holder.token, cooling = true, family = holder.owner, expires = 0 }
+local cooldown = { id = "cooldown-" .. holder.token, cooling = true, expires = 0 }
 for _, name in ipairs({ "fence", "since", "seq", "slot", "ttl", "limit", "permits", "shared", "meta" }) do
 cooldown[name] = holder[name]
 end
-Holders.include(record, cooldown)
+Holders.addBeside(record, cooldown, holder)
 Term.write(record, cooldown, { ends = Clock.now + Request.cooldown })
 end
 local function endOn(record)
 local holder = Holders.find(record, Request.token)
 if holder and Request.cooldown then
-Holders.ofOwner(record, holder.owner)
 startCooldown(record, holder)
 end
 if holder then
@@ -1314,6 +1350,9 @@ held = held and (isHolder or tonumber(record.state.born) <= tonumber(ARGV[2]))
 hasWaiters = hasWaiters or record.tally.waiters > 0
 end
 local outcome = step.before and step.before(stands)
+if Request.keepsLease then
+return Reply.encode({ held = stands, outcome = outcome })
+end
 for _, record in ipairs(records) do
 endOn(record)
 end
@@ -1431,7 +1470,6 @@ end)()
 const LOCK_STANDING = `local Standing = (function()
 local Standing = {}
 local RECENT = 500
-local GRACE = 250
 function Standing.ticket(records)
 for _, record in ipairs(records) do
 local waiter = Queue.find(record, Request.token)
@@ -1468,7 +1506,7 @@ function Standing.describe(records, blocked, ask)
 local answer = { status = "queued", due = Limits.ALIVE, ahead = math.huge, lastFence = "0" }
 for _, record in ipairs(blocked) do
 local head = Queue.head(record)
-local due = head.alive + GRACE
+local due = head.alive + Limits.GRACE
 if head.token == Request.token or ask.passes then
 due = math.min(due, Holders.expiries(record) or due)
 end
@@ -1614,9 +1652,34 @@ return Wakeups
 end)()
 `;
 
+const STEPS_REQUEST = `local Stored = (function()
+local MARK = "edge-lock/1 "
+local Stored = {}
+Stored.terms = cjson.decode(Step.args[1])
+Stored.me = Tombstones.idOf(Request.token)
+function Stored.read()
+local text = redis.call("GET", Step.keys[1])
+if not text then
+return { state = "free", attempt = 0 }
+end
+local headEnd = string.find(text, "\\n", 1, true)
+if not headEnd or string.sub(text, 1, #MARK) ~= MARK then
+error("the key holds a format that this edge-lock does not know", 0)
+end
+return cjson.decode(string.sub(text, #MARK + 1, headEnd - 1)), string.sub(text, headEnd + 1)
+end
+function Stored.write(state, attempt, response, life)
+local head =
+{ state = state, fingerprint = Stored.terms.fingerprint, attempt = attempt, by = Stored.me, at = Clock.now }
+redis.call("SET", Step.keys[1], MARK .. cjson.encode(head) .. "\\n" .. response, "PX", integer(life))
+end
+return Stored
+end)()
+`;
+
 export const ACQUIRE: Script = {
-  hash: "1e3e76999ef59caad7e8dfd736be070d779e0578",
-  flaggedHash: "d4c23beebf97fb055eb49fd1a932dc13e9a46c5e",
+  hash: "87de42216d472355c09829a8fa243d2c95f222a6",
+  flaggedHash: "6c0538c0e642e41dc0a4690ed7f72269c312883c",
   parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_LIMITS, LOCK_REQUEST, LOCK_FORMATS, FAST_UNUSED_KEY, `local grant = takeUnusedKey()
 if grant then
 return grant
@@ -1625,19 +1688,18 @@ end
 if stillQueued then
 return stillQueued
 end
-`, LOCK_TOMBSTONES, LOCK_FENCE, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `return Acquire.run({})
+`, COMMON_RECENT, LOCK_TOMBSTONES, LOCK_FENCE, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `return Acquire.run({})
 `],
 };
 
 export const FORCE_RELEASE: Script = {
-  hash: "cd8a81ab6338c5c8574019cdbf55e0c596614998",
-  flaggedHash: "cf5f3cea9404c896517b79042acdab2e94a40009",
-  parts: [COMMON_CLOCK, COMMON_REPLY, LOCK_LIMITS, LOCK_REQUEST, COMMON_INTEGER, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_FORMATS, LOCK_TOMBSTONES, LOCK_QUEUE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_WAKEUPS, LOCK_TERM, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, `local record = Record.open(1)
+  hash: "29f8075940e73f78ca9a85f2d509d474a50a1e43",
+  flaggedHash: "131df99c97431746e349d1767e2e45cfff78c391",
+  parts: [COMMON_CLOCK, COMMON_RECENT, COMMON_REPLY, LOCK_REQUEST, COMMON_INTEGER, LOCK_FENCE, LOCK_LIMITS, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_FORMATS, LOCK_TOMBSTONES, LOCK_QUEUE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_WAKEUPS, LOCK_TERM, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, `local record = Record.open(1)
 local state = record.state
 if state.forced ~= Request.token then
-local isRecent = math.abs(Clock.now - Request.sent) < Limits.LINGER - Limits.FRESH
-if not isRecent or (state.forced or "") ~= ARGV[2] then
-return Reply.encode({ again = true, last = state.forced or "" })
+if not isRecent(Request.sent) or (state.forced or "") ~= ARGV[2] then
+return Reply.encode({ again = true, late = not isRecent(Request.sent), last = state.forced or "" })
 end
 state.forced = Request.token
 state.forcedNobody = record.tally.holders == 0 or nil
@@ -1671,8 +1733,8 @@ return Reply.encode({ texts = texts })
 };
 
 export const INSPECT_CROWD: Script = {
-  hash: "b954156c461bd3d08d864e26d2535c13da64cff3",
-  flaggedHash: "5e40f9c7f110f435285e84c5b993c669475a5dec",
+  hash: "e561dada97800defd60dd6613094b26643f8f40a",
+  flaggedHash: "6b6b5dfa097f45c99772e4e0295b6323f996cedf",
   parts: [COMMON_CLOCK, COMMON_REPLY, COMMON_INTEGER, LOCK_ENTRIES, CROWD_INDEX, `local page = redis.call("HSCAN", KEYS[1], ARGV[1], "COUNT", 200)
 local fields = {}
 local members = {}
@@ -1708,8 +1770,8 @@ return Reply.encode({ left = left })
 };
 
 export const ONCE_STORE: Script = {
-  hash: "251a3d1f5159a667a8e026272ee2ff5912e397b1",
-  flaggedHash: "a73a9d196e9c8105549912406e382e86896c7c80",
+  hash: "867e4ca03272d3a3f8019dd8d4fa8125bf5af932",
+  flaggedHash: "7b8b1513b2f0d5dcc1af569694ffc2ab3b91325e",
   parts: [LOCK_REQUEST, LOCK_STEP, COMMON_CLOCK, COMMON_REPLY, LOCK_LIMITS, LOCK_ENTRIES, COMMON_INTEGER, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_TOMBSTONES, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `return Release.run({
 before = function(stands)
 if stands then
@@ -1736,8 +1798,8 @@ return Reply.encode({ works = keepsExpiry and isExact })
 };
 
 export const RELEASE: Script = {
-  hash: "6736b6e7947b2f3dbe3a303d391bf67f6cb8af6c",
-  flaggedHash: "a624f5e3eab68dbbdad89bbee2ebaf2152061e3c",
+  hash: "122b656cdf30acda451a85f8b06f01be21692188",
+  flaggedHash: "aee1cb73cd27c422a2863f0a9ea231589cb0f56f",
   parts: [LOCK_LIMITS, LOCK_REQUEST, LOCK_FORMATS, COMMON_INTEGER, LOCK_TOMBSTONES, FAST_LONE_RELEASE, `local released = releaseAlone()
 if released then
 return released
@@ -1747,8 +1809,8 @@ end
 };
 
 export const RENEW: Script = {
-  hash: "5e96bcb7deb03d830c97e94e9bfa900092ad4eea",
-  flaggedHash: "c20f01bc123fe06705b7d82e3bfdc80d21e076be",
+  hash: "66b7b8ec55d6e3300b3714706ca5e687812a38f9",
+  flaggedHash: "ebf26ba331f2a3ea325bca7bdfc78cba17215551",
   parts: [COMMON_CLOCK, COMMON_REPLY, LOCK_LIMITS, LOCK_REQUEST, LOCK_ENTRIES, COMMON_INTEGER, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_FORMATS, LOCK_TOMBSTONES, LOCK_FENCE, LOCK_QUEUE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, `local RESUME_GAP = 1000000
 local function hasFence(holder, fence)
 local first = tonumber(holder.fence)
@@ -1785,6 +1847,58 @@ local term = Term.describe(holds)
 commit(records)
 local owned = holds[1].holder.owner ~= nil
 return Reply.encode({ held = true, expires = term.expires, final = term.final, seq = seq, owned = owned })
+`],
+};
+
+export const REQUEST_BEGIN: Script = {
+  hash: "078f2be21e742e9b2fdb7c3ca1f02c045fec26fb",
+  flaggedHash: "41f7ed6bfbacb881ca288fd6ad8eadb741a053dd",
+  parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, STEPS_REQUEST, COMMON_RECENT, COMMON_REPLY, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local STREAMING = 30000
+local head, response = Stored.read()
+local function check()
+if head.state == "free" then
+return nil
+end
+local fingerprint = Stored.terms.fingerprint
+if head.fingerprint ~= fingerprint and head.fingerprint ~= "" and fingerprint ~= "" then
+return { status = "different" }
+end
+if head.state == "streaming" and Clock.now > head.at + STREAMING then
+return { status = "unkept" }
+end
+if head.state ~= "running" then
+return { status = head.state, response = response }
+end
+end
+local function after(answer)
+if answer.status ~= "granted" then
+return nil
+end
+if head.by == Stored.me then
+return { attempt = head.attempt }
+end
+Stored.write("running", head.attempt + 1, "", Stored.terms.running)
+return { attempt = head.attempt + 1 }
+end
+return Acquire.run({ check = check, after = after })
+`],
+};
+
+export const REQUEST_END: Script = {
+  hash: "78518e08d4f1d80b1652e3d43c2b8674b3c5a901",
+  flaggedHash: "c8fb141b76c4064f76f1745ba080a9ab2a36cadc",
+  parts: [COMMON_CLOCK, COMMON_REPLY, LOCK_REQUEST, LOCK_STEP, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, STEPS_REQUEST, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `local function before(stands)
+local state = Step.args[2]
+local head = Stored.read()
+local hasEnded = head.by == Stored.me and head.state ~= "running"
+local endsStream = hasEnded and head.state == "streaming" and state == "done"
+if stands and not hasEnded or endsStream then
+Stored.write(state, head.attempt, Step.args[3], Stored.terms.keep)
+end
+Reply.publish(Stored.terms.channel, {})
+return stands or hasEnded
+end
+return Release.run({ before = before })
 `],
 };
 

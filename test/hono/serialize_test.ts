@@ -111,7 +111,7 @@ test("the same key twice on one request does not wait for itself", async (world)
     .get("/more", serialize(twice), serialize({ ...twice, key: [key, "other"] }), (c) => c.json(c.var.lease.keys))
     .get("/upgrade", serialize({ ...twice, mode: "shared" }), serialize(twice), ok);
   assertEquals((await world.cost(async () => assertEquals(await summary(app.request("/same")), "200 ok"))).requests, 2);
-  assertEquals(await summary(app.request("/more")), '200 ["other"]');
+  assertEquals(await summary(app.request("/more")), '200 ["secret-key","other"]');
   assertEquals(await summary(app.request("/upgrade")), "500 deadlock");
 });
 

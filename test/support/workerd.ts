@@ -19,11 +19,12 @@ export async function bundle(file: string): Promise<string> {
   return new TextDecoder().decode(stdout);
 }
 
-/** Runs an example as its wrangler.json describes it. */
-export async function runExample(folder: string, bindings: Record<string, string>): Promise<Worker> {
+/** Runs an example as its wrangler.json describes it. A `caller` is a Worker in front of it, with it as `env.APP`. */
+export async function runExample(folder: string, bindings: Record<string, string>, caller?: string): Promise<Worker> {
   const config = JSON.parse(await Deno.readTextFile(pathOf(`examples/${folder}/wrangler.json`)));
   const { producers = [], consumers = [] }: Record<string, Record<string, string>[]> = config.queues ?? {};
-  return runScript(await bundle(`examples/${folder}/${config.main}`), {
+  const script = await bundle(`examples/${folder}/${config.main}`);
+  const options = {
     compatibilityDate: config.compatibility_date,
     compatibilityFlags: config.compatibility_flags,
     bindings,
@@ -34,5 +35,15 @@ export async function runExample(folder: string, bindings: Record<string, string
       maxBatchTimeout: Number(consumer.max_batch_timeout),
       deadLetterQueue: consumer.dead_letter_queue,
     }])),
-  });
+  };
+  if (!caller) return runScript(script, options);
+  const { compatibilityDate, compatibilityFlags } = options;
+  const front = {
+    modules: true,
+    compatibilityDate,
+    compatibilityFlags,
+    script: caller,
+    serviceBindings: { APP: "app" },
+  };
+  return runScript(caller, { workers: [front, { ...options, name: "app", modules: true, script }] });
 }

@@ -54,7 +54,7 @@ local function nameFamilies(record)
       family = Index.familyOf(holder) or family
     end
     for _, holder in ipairs(holders) do
-      if #holders > 1 and not Index.familyOf(holder) then
+      if #holders > 1 and Index.familyOf(holder) ~= family then
         holder.family = family
       end
     end
@@ -76,6 +76,7 @@ function Crowd.save(record, life)
   local header = { state = record.state, tally = record.tally, firstDeath = Queue.firstDeath(record) }
   header.firstExpiry, header.lastExpiry = Holders.expiries(record)
   header.head = record.head and record.head.token
+  header.headAlive = record.head and record.head.alive
   header.unsettled = record.unsettled
   if isNew then
     spill(record)

@@ -35,9 +35,9 @@ function Index.idOf(member)
   return string.match(member, "[^:]+$")
 end
 
--- Only the holds of one owner share a slot. A cooldown has no owner, and keeps its owner's name as `family`.
+-- Holds that share a slot are of one family, which is their owner unless they name another.
 function Index.familyOf(holder)
-  return holder.owner or holder.family
+  return holder.family or holder.owner
 end
 
 function Index.familyScore(family)

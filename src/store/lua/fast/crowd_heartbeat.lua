@@ -22,9 +22,10 @@ local function heartbeatInCrowd()
   local answer = { status = "queued", ticket = Request.ticket, due = Limits.ALIVE, lastFence = "0" }
   for _, text in ipairs(Request.texts) do
     local header = text and Formats.crowdHeader(text)
-    if not header or not isQuiet(header) or ask.owner or ask.passes then
+    if not header or not isQuiet(header) or ask.owner or ask.within or ask.passes then
       return nil
     end
+    answer.due = math.min(answer.due, header.headAlive + Limits.GRACE - Clock.now)
     answer.lastFence = header.state.fence > answer.lastFence and header.state.fence or answer.lastFence
   end
   local score = integer(Index.ALIVE + Clock.now + Limits.ALIVE)

@@ -19,6 +19,7 @@ local function takeUnusedKey()
   local fence = integer(Clock.microseconds)
   holder.passes = nil
   holder.polls = nil
+  holder.within = nil
   holder.token = Request.token
   holder.fence = fence
   holder.since = Clock.now

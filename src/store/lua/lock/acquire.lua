@@ -1,5 +1,6 @@
 -- The acquire script, as phases. Each phase gives the answer, or nil to go on to the next.
 local Clock = require("common.clock")
+local isRecent = require("common.recent")
 local Reply = require("common.reply")
 local Limits = require("lock.limits")
 local Request = require("lock.request")
@@ -222,7 +223,11 @@ local PHASES = {
 -- `step` may have two functions. A verdict from `check(records)` ends the call without a lease.
 -- `after(answer)` runs once the records are saved, and what it gives is the answer's `outcome`.
 -- A request may be resent or killed at any command, so both must be safe to run again.
+-- A copy that comes too late for a tombstone to stop it never reaches a step.
 function Acquire.run(step)
+  if next(step) and not isRecent(Request.sent) then
+    return Reply.encode({ status = "late" })
+  end
   local records = Record.openAll()
   local call = { step = step, records = records, blocked = {}, isFresh = isFresh(records) }
   call.ticket = Request.ticket or kind.queues and Standing.ticket(records) or nil

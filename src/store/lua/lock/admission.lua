@@ -1,5 +1,6 @@
 -- Who may enter a key, and entering it. An `ask` is the terms that a caller asks for.
 local Clock = require("common.clock")
+local integer = require("common.integer")
 local Limits = require("lock.limits")
 local Fence = require("lock.fence")
 local Slots = require("lock.slots")
@@ -15,19 +16,25 @@ local function covers(holder, ask)
   return isAlone or holder.shared == ask.shared and holder.permits >= ask.permits and holder.limit <= ask.limit
 end
 
-local function ownHolds(record, ask)
-  return ask.owner and ask.reentry ~= "wait" and Holders.ofOwner(record, ask.owner) or {}
+-- The caller's holds are its owner's, and those whose tokens it has. `joinsOnly` leaves out what it may not join.
+local function ownHolds(record, ask, joinsOnly)
+  local counts = ask.owner and ask.reentry ~= "wait" and not (joinsOnly and ask.reentry == "fail")
+  local holds = counts and Holders.ofOwner(record, ask.owner) or {}
+  for _, token in ipairs(ask.within or {}) do
+    holds[#holds + 1] = Holders.find(record, token)
+  end
+  return holds
 end
 
 -- The fence that an owner's next hold shares: the highest that it has had since this hold began.
 local function sharedFence(holder)
-  return holder.laterFence or holder.fence
+  return holder.laterFence or integer(holder.fence + (holder.spareFences or 0))
 end
 
 -- The owner's hold that the ask can join, if there is one.
 function Admission.joinable(record, ask)
   local best
-  for _, holder in ipairs(ask.reentry ~= "fail" and ownHolds(record, ask) or {}) do
+  for _, holder in ipairs(ownHolds(record, ask, true)) do
     if covers(holder, ask) and (not best or sharedFence(holder) > sharedFence(best)) then
       best = holder
     end
@@ -69,16 +76,25 @@ local function fenceFor(records, joined)
   return fence
 end
 
-local function newHolder(record, ask, token, fence, joined)
+local function newHolder(ask, token, fence)
   local holder = { token = token, fence = fence, since = Clock.now, seq = 0 }
   for _, name in ipairs(KEPT_FROM_ASK) do
     holder[name] = ask[name]
   end
   holder.cap = ask.maxHold and Clock.now + ask.maxHold
-  holder.slot = joined and joined.slot or Slots.take(record)
-  holder.joined = joined and true
   holder.expires = 0
   return holder
+end
+
+local function join(record, holder, mate)
+  holder.joined = true
+  Holders.addBeside(record, holder, mate)
+  for _, other in ipairs(record.bySlot[holder.slot]) do
+    if sharedFence(other) < holder.fence then
+      other.laterFence = holder.fence
+      Holders.update(record, other)
+    end
+  end
 end
 
 -- Makes the token a holder of each record. It gives `{ record, holder }` for each, and the caller writes the terms.
@@ -90,19 +106,18 @@ function Admission.enter(records, ask, token)
   local fence = fenceFor(records, joined)
   local holds = {}
   for position, record in ipairs(records) do
-    local holder = newHolder(record, ask, token, fence, joined[position])
-    for _, mate in ipairs(holder.joined and record.bySlot[holder.slot] or {}) do
-      if sharedFence(mate) < fence then
-        mate.laterFence = fence
-        Holders.update(record, mate)
-      end
-    end
+    local holder = newHolder(ask, token, fence)
     if ask.turns then
       -- Each later turn in the caller's process has the next fence.
       holder.spareFences = ask.turns - 1
       Fence.raise(record, fence + holder.spareFences)
     end
-    Holders.include(record, holder)
+    if joined[position] then
+      join(record, holder, joined[position])
+    else
+      holder.slot = Slots.take(record)
+      Holders.include(record, holder)
+    end
     holds[position] = { record = record, holder = holder, position = record.position }
   end
   return holds

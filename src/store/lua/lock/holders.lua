@@ -44,6 +44,18 @@ function Holders.update(record, holder)
   record.holdersChanged = true
 end
 
+-- Adds a holder to the slot of another, and so to its family.
+function Holders.addBeside(record, holder, mate)
+  Reader.loadFamily(record, Index.familyOf(mate))
+  if not Index.familyOf(mate) then
+    mate.family = "of " .. mate.fence
+    Holders.update(record, mate)
+  end
+  holder.slot = mate.slot
+  holder.family = Index.familyOf(mate) ~= holder.owner and Index.familyOf(mate) or nil
+  Holders.include(record, holder)
+end
+
 function Holders.remove(record, holder)
   Reader.loadFamily(record, Index.familyOf(holder))
   count(record, holder, -1)

@@ -4,6 +4,8 @@ local Limits = {
   HEARTBEAT = 2250,
   -- A waiter that has been silent for this long is dead.
   ALIVE = 6000,
+  -- Those behind it look this much later, by when its neighbours have died too.
+  GRACE = 250,
   -- A record outlives its last entry by this long.
   LINGER = 10000,
   -- A request that took longer than this to arrive may be the late copy of one that has ended.
@@ -15,7 +17,7 @@ local Limits = {
   -- A key with more entries than this is stored as a crowd.
   SMALL = 64,
   -- How many entries one script admits, and how many it prunes, over all of its keys.
-  BATCH = 64,
+  BATCH = 32,
   -- How many keys one script moves between the two stored forms.
   CONVERSIONS = 2,
   HOLDERS = 100000,

@@ -12,19 +12,17 @@ local Release = {}
 
 -- A cooldown is a holder that nobody can renew, join or release. It keeps the slot, and counts as the lease did.
 local function startCooldown(record, holder)
-  local cooldown = { id = "cooldown-" .. holder.token, cooling = true, family = holder.owner, expires = 0 }
+  local cooldown = { id = "cooldown-" .. holder.token, cooling = true, expires = 0 }
   for _, name in ipairs({ "fence", "since", "seq", "slot", "ttl", "limit", "permits", "shared", "meta" }) do
     cooldown[name] = holder[name]
   end
-  Holders.include(record, cooldown)
+  Holders.addBeside(record, cooldown, holder)
   Term.write(record, cooldown, { ends = Clock.now + Request.cooldown })
 end
 
 local function endOn(record)
   local holder = Holders.find(record, Request.token)
   if holder and Request.cooldown then
-    -- The owner's other holds have to be in memory before a hold in their slot is counted.
-    Holders.ofOwner(record, holder.owner)
     startCooldown(record, holder)
   end
   if holder then
@@ -52,6 +50,9 @@ function Release.run(step)
     hasWaiters = hasWaiters or record.tally.waiters > 0
   end
   local outcome = step.before and step.before(stands)
+  if Request.keepsLease then
+    return Reply.encode({ held = stands, outcome = outcome })
+  end
   for _, record in ipairs(records) do
     endOn(record)
   end

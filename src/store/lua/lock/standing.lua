@@ -10,8 +10,6 @@ local Standing = {}
 
 -- A heartbeat this soon after the last is not worth a write.
 local RECENT = 500
--- Waiters behind a dead head look this long after it counts as dead.
-local GRACE = 250
 
 function Standing.ticket(records)
   for _, record in ipairs(records) do
@@ -56,7 +54,7 @@ function Standing.describe(records, blocked, ask)
   local answer = { status = "queued", due = Limits.ALIVE, ahead = math.huge, lastFence = "0" }
   for _, record in ipairs(blocked) do
     local head = Queue.head(record)
-    local due = head.alive + GRACE
+    local due = head.alive + Limits.GRACE
     if head.token == Request.token or ask.passes then
       due = math.min(due, Holders.expiries(record) or due)
     end

@@ -6,7 +6,8 @@
 --   heartbeat  the same, from a waiter whose ask has not changed
 --   offer      take them, or be refused and leave no trace
 --   adopt      the same, with the `fence` that a quorum has agreed on
--- Reply: `{ status }`, which is granted, queued, busy, deadlock, partial or again. See store/protocol.ts.
+-- Reply: `{ status }`, which is granted, queued, busy, deadlock, partial or again; or with a step, decided or late.
+-- See store/protocol.ts.
 local takeUnusedKey = require("fast.unused_key")
 
 local grant = takeUnusedKey()

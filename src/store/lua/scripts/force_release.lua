@@ -2,10 +2,9 @@
 --
 -- A late copy must not strike a later holder. So the request must be recent, and its ARGV[2] must be the token of
 -- the last forced release that the record remembers, or "". A caller that is still there can correct either.
--- Reply: `{ held }`; or `{ again: true, last }`, also while a crowd's holders are being removed.
-local Clock = require("common.clock")
+-- Reply: `{ held }`; or `{ again: true, late?, last }`, also while a crowd's holders are being removed.
+local isRecent = require("common.recent")
 local Reply = require("common.reply")
-local Limits = require("lock.limits")
 local Request = require("lock.request")
 local Fence = require("lock.fence")
 local Holders = require("lock.holders")
@@ -16,9 +15,8 @@ local record = Record.open(1)
 local state = record.state
 
 if state.forced ~= Request.token then
-  local isRecent = math.abs(Clock.now - Request.sent) < Limits.LINGER - Limits.FRESH
-  if not isRecent or (state.forced or "") ~= ARGV[2] then
-    return Reply.encode({ again = true, last = state.forced or "" })
+  if not isRecent(Request.sent) or (state.forced or "") ~= ARGV[2] then
+    return Reply.encode({ again = true, late = not isRecent(Request.sent), last = state.forced or "" })
   end
   state.forced = Request.token
   state.forcedNobody = record.tally.holders == 0 or nil

@@ -1,30 +1,23 @@
-import type { Context } from "hono";
 import type { Lease } from "../lock/lease.ts";
 import { after, ignore, sleep, within } from "../time.ts";
-import { isUpgrade, replaceResponse } from "./responses.ts";
 
 /** A body that nobody starts to read in this time was dropped, as by an outer middleware, and counts as a hang-up. */
 const UNREAD = 10_000;
-
-/** Whether the lease should last until the response's body ends. Hono drops a HEAD reply's body unread. */
-export function shouldFollow(c: Context, hold?: "handler" | "body"): boolean {
-  if (hold === "handler" || c.req.method === "HEAD" || isUpgrade(c)) return false;
-  const { headers } = c.res;
-  const type = headers.get("content-type") ?? "";
-  const streamed = /^text\/event-stream/i.test(type) ||
-    /^text\//i.test(type) && /chunked/i.test(headers.get("transfer-encoding") ?? "");
-  return (hold === "body" || streamed) && c.res.body?.locked === false;
-}
 
 /**
  * Passes the response's body through, and calls `finish` once whatever writes it has ended. The client sees the end
  * of the body after `finish` resolves, and an error if the lease is lost first.
  *
- * Hono's stream callbacks run on after the client hangs up, and cancelling their stream would hide when they end.
+ * A stream's writer may run on after the client hangs up, and cancelling their stream would hide when they end.
  * So the body is read on for up to `drain` milliseconds; `finish` is told if it had to be cut off.
  */
-export function followBody(c: Context, lease: Lease, drain: number, finish: (cutOff: boolean) => Promise<void>): void {
-  const source = c.res.body!.getReader();
+export function followBody(
+  response: Response,
+  lease: Lease,
+  drain: number,
+  finish: (cutOff: boolean) => Promise<void>,
+): Response {
+  const source = response.body!.getReader();
   let ending: Promise<void> | undefined;
   let stopTimer = ignore;
   const end = (cutOff = false) => {
@@ -71,5 +64,5 @@ export function followBody(c: Context, lease: Lease, drain: number, finish: (cut
     },
     cancel: (reason) => void abandon(reason),
   }, { highWaterMark: 0 });
-  replaceResponse(c, new Response(body, c.res));
+  return new Response(body, response);
 }

@@ -1,0 +1,89 @@
+import { callable } from "../check.ts";
+import type { Guard, Idempotency } from "../http/exchange.ts";
+import { idempotentGuard } from "../http/idempotent.ts";
+import type { IdempotentOptionsFor, SerializeOptionsFor } from "../http/options.ts";
+import { serializeGuard } from "../http/serialize.ts";
+import { passageOf } from "../http/passage.ts";
+import type { Lease } from "../lock/lease.ts";
+import { exchangeOf } from "./exchange.ts";
+
+/** A function from a request, and whatever else its platform passes, to a response. */
+export type FetchHandler<Args extends [Request, ...unknown[]]> = (...args: Args) => Response | Promise<Response>;
+
+/** A handler with a guard around it. It takes the same arguments. */
+export type Guarded<Args extends [Request, ...unknown[]]> = (...args: Args) => Promise<Response>;
+
+function wrap<Args extends [Request, ...unknown[]]>(guard: Guard<Args>, handler: FetchHandler<Args>): Guarded<Args> {
+  callable("handler", handler);
+  const guarded = function (this: unknown, ...args: Args) {
+    return guard(exchangeOf(guard, args, () => handler.apply(this, args)));
+  };
+  // `Deno.serve` passes a handler only as many arguments as it declares.
+  return Object.defineProperty(guarded, "length", { value: Math.max(handler.length, 2) });
+}
+
+/**
+ * Makes a handler whose requests with one key run one at a time, in order of arrival, across all instances. It answers
+ * 429 when the key stays busy and 503 when the store is down, without running `handler`.
+ *
+ * @example
+ * ```ts
+ * import { Redis } from "@upstash/redis";
+ * import { Locker } from "edge-lock";
+ * import { leaseOf, serialize } from "edge-lock/fetch";
+ *
+ * const locker = new Locker({ redis: Redis.fromEnv() });
+ * const POST = serialize({ locker, key: (request) => new URL(request.url).pathname }, (request) => {
+ *   return Response.json({ fence: leaseOf(request).fence });
+ * });
+ * ```
+ *
+ * @throws {TypeError | RangeError} For a bad option.
+ */
+export function serialize<Args extends [Request, ...unknown[]] = [request: Request]>(
+  options: NoInfer<SerializeOptionsFor<Args>>,
+  handler: FetchHandler<Args>,
+): Guarded<Args> {
+  return wrap(serializeGuard(options), handler);
+}
+
+/**
+ * Makes a handler that runs once for each idempotency key. Duplicates get the first response.
+ *
+ * @example
+ * ```ts
+ * import { Redis } from "@upstash/redis";
+ * import { Locker } from "edge-lock";
+ * import { idempotencyOf, idempotent } from "edge-lock/fetch";
+ *
+ * const locker = new Locker({ redis: Redis.fromEnv() });
+ * const POST = idempotent({ locker, scope: "billing" }, (request) => {
+ *   return Response.json({ attempt: idempotencyOf(request)?.attempt });
+ * });
+ * ```
+ *
+ * @throws {TypeError | RangeError} For a bad option, or a Locker over several databases.
+ */
+export function idempotent<Args extends [Request, ...unknown[]] = [request: Request]>(
+  options: NoInfer<IdempotentOptionsFor<Args>>,
+  handler: FetchHandler<Args>,
+): Guarded<Args> {
+  return wrap(idempotentGuard(options), handler);
+}
+
+/**
+ * The lease of the innermost `serialize` around this request. Where `key` may give null, or `onStoreError` may give
+ * `"run"`, there may be none: ask for `leaseOf<Lease | undefined>(request)`.
+ *
+ * @throws {TypeError} If this is not the request that a wrapper passed to its handler.
+ */
+export function leaseOf<Found extends Lease | undefined = Lease>(request: Request): Found {
+  const passage = passageOf(request);
+  if (!passage) throw new TypeError("leaseOf needs the request that serialize passed to the handler, not a copy");
+  return passage.held.at(-1)?.lease as Lease | undefined as Found;
+}
+
+/** What `idempotent` knows of this request. Undefined if the handler runs unguarded, as it does without a key. */
+export function idempotencyOf(request: Request): Idempotency | undefined {
+  return passageOf(request)?.idempotency;
+}

@@ -1,0 +1,40 @@
+import type { Context, Env, Input } from "hono";
+import type { LockStoreError } from "../errors.ts";
+import type { Idempotency } from "../http/exchange.ts";
+import { idempotentGuard } from "../http/idempotent.ts";
+import { toMiddleware } from "./middleware.ts";
+import type { GuardMiddleware, IdempotentOptions, Open, OpenInput } from "./options.ts";
+
+/**
+ * Hono middleware that runs the handler once for each idempotency key, under a renewed lease, and gives its response
+ * to the duplicates. The handler finds `{ key, attempt, lease }` in `c.var.idempotency`.
+ *
+ * @example
+ * ```ts
+ * import { Redis } from "@upstash/redis";
+ * import { Hono } from "hono";
+ * import { idempotent, Locker } from "edge-lock";
+ *
+ * const locker = new Locker({ redis: Redis.fromEnv() });
+ * new Hono().post(
+ *   "/orders",
+ *   idempotent({ locker, scope: (c) => c.var.user.id, required: true }),
+ *   (c) => c.json({ attempt: c.var.idempotency.attempt }, 201),
+ * );
+ * ```
+ *
+ * @throws {TypeError | RangeError} For a bad option, or a Locker over several databases, when the route is defined.
+ */
+export function idempotent<E extends Env = Open, P extends string = Open, I extends Input = OpenInput>(
+  options: IdempotentOptions<E, P, I> & {
+    required: true;
+    onStoreError?: (c: Context<E, P, I>, error: LockStoreError) => Response | Promise<Response>;
+  },
+): GuardMiddleware<{ idempotency: Idempotency }, 400 | 409 | 410 | 413 | 422 | 503>;
+/** Where a key is not `required`, or `onStoreError` may give `"run"`, the handler may run unguarded. */
+export function idempotent<E extends Env = Open, P extends string = Open, I extends Input = OpenInput>(
+  options: IdempotentOptions<E, P, I>,
+): GuardMiddleware<{ idempotency: Idempotency | undefined }, 400 | 409 | 410 | 413 | 422 | 503>;
+export function idempotent(options: IdempotentOptions): unknown {
+  return toMiddleware(idempotentGuard(options));
+}

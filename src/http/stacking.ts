@@ -1,0 +1,41 @@
+// A request that passes several `serialize` guards must not wait for itself.
+import { onAbort } from "../abort.ts";
+import { type Engine, shareKeys } from "../lock/engine.ts";
+import type { HeldLease } from "../lock/held_lease.ts";
+import type { Settings } from "../lock/options.ts";
+import type { Held } from "./exchange.ts";
+
+const TERMS = ["mode", "limit", "permits", "owner", "ttl", "renew", "maxHold", "cooldown"] as const;
+
+/** What a request still holds among `engine`'s keys. */
+export function stillHeld(held: readonly Held[], engine: Engine): Held[] {
+  return held.filter((outer) => outer.lease.remaining && shareKeys(outer.engine, engine));
+}
+
+/** An outer lease that is all that the inner guard asks for, and so saves its requests. */
+export function sameLease(outer: Held[], keys: string[], count: number, settings: Settings): HeldLease | undefined {
+  return outer.find(({ lease, settings: terms }) =>
+    lease.keys.length === count && lease.keys.every((key) => keys.includes(key)) &&
+    TERMS.every((name) => terms[name] === settings[name])
+  )?.lease;
+}
+
+/** The inner guard gets a lease of its own on all of its keys, which the store lets in beside the outer leases. */
+export function stackOn(outer: Held[], keys: string[], count: number, settings: Settings) {
+  const beneath = outer.map(({ lease }) => lease).filter((lease) => lease.keys.some((key) => keys.includes(key)));
+  const isHeld = (key: string) => beneath.some((lease) => lease.keys.includes(key));
+  const within = beneath.length ? { within: beneath.map((lease) => lease.lendToken()), localTurns: 1 } : {};
+  return {
+    // From a pool, what the request has already comes first.
+    keys: count < keys.length ? [...keys.filter(isHeld), ...keys.filter((key) => !isHeld(key))] : keys,
+    settings: { ...settings, ...within, nested: outer.length > 0 },
+    /** The request has lost a key if an outer lease on it is lost, whatever the inner one's terms are. */
+    link(inner: HeldLease): void {
+      for (const { signal, keys } of beneath) {
+        if (keys.some((key) => inner.keys.includes(key))) {
+          onAbort(signal, () => queueMicrotask(() => inner.forfeit("an outer lease on one of its keys was lost")));
+        }
+      }
+    },
+  };
+}

@@ -1,0 +1,135 @@
+import { assert, assertEquals } from "@std/assert";
+import { type Context, Hono } from "hono";
+import { HTTPException } from "hono/http-exception";
+import { methodOverride } from "hono/method-override";
+import { streamText } from "hono/streaming";
+import { timeout } from "hono/timeout";
+import { type Lease, serialize } from "../../mod.ts";
+import { assertCovered, virtualTest, waiting } from "../support/virtual.ts";
+import { Overlap, sleep, times } from "../support/wait.ts";
+
+const pass = async (_: Context, next: () => Promise<void>) => void await next();
+
+for (const tuning of [{}, { SMALL: 1 }] as Record<string, number>[]) {
+  virtualTest(`an inner guard's terms hold for every key that it names (${JSON.stringify(tuning)})`, async (scene) => {
+    const { locker } = scene.process();
+    for (const key of [["a", "b"], ["a"]]) {
+      let lease!: Lease;
+      const inner = serialize({ locker, key, cooldown: 5_000, ttl: 900 });
+      const app = new Hono().get("/", serialize({ locker, key: "a", localTurns: 2 }), inner, (c) => {
+        (lease = c.var.lease).holdUntil(sleep(3_000));
+        return c.json(lease.keys);
+      });
+      assertEquals(await (await app.request("/")).json(), key);
+      await sleep(2_000);
+      await assertCovered(scene, lease);
+      assertEquals(await locker.tryAcquire("a"), null);
+      await sleep(3_000);
+      assertEquals((await locker.inspect("a")).holders.map(({ holds }) => holds), [0]);
+      await sleep(5_000);
+    }
+  }, { tuning });
+}
+
+virtualTest("losing the outer key aborts the inner lease", async (scene) => {
+  const { locker } = scene.process();
+  for (const outer of [{ maxHold: 300 }, { ttl: 300 }]) {
+    const app = new Hono().onError((_, c) => c.text("lost", 500))
+      .get("/", serialize({ locker, key: "a", ...outer }), serialize({ locker, key: ["a", "b"] }), async (c) => {
+        if (outer.ttl) await locker.forceRelease("a");
+        await sleep(400);
+        assert(c.var.lease.signal.aborted);
+        return c.text("went on");
+      });
+    assertEquals(await (await app.request("/")).text(), "lost");
+    assertEquals(await Array.fromAsync(locker.list()), []);
+  }
+});
+
+virtualTest(
+  "an inner guard waits for its other keys, takes a held one from a pool, and may hold a body",
+  async (scene) => {
+    const { locker } = scene.process();
+    const outer = serialize({ locker, key: "a", hold: "handler" });
+    const app = new Hono()
+      .get("/wait", outer, serialize({ locker, key: ["a", "b"] }), (c) => c.json(scene.now))
+      .get("/pool", outer, serialize({ locker, key: ["c", "a"], count: 1 }), (c) => c.json(c.var.lease.keys))
+      .get("/body", outer, serialize({ locker, key: "a", hold: "body" }), (c) => streamText(c, () => sleep(500)));
+    await locker.acquire("b", { ttl: 1_000, renew: false });
+    const entered = await (await app.request("/wait")).json();
+    assert(entered > 1_000 && entered < 1_100);
+    assertEquals(await (await app.request("/pool")).json(), ["a"]);
+    const text = (await app.request("/body")).text();
+    assertEquals([await locker.tryAcquire("a"), await text], [null, ""]);
+  },
+);
+
+virtualTest(
+  "a request that methodOverride dispatches again does not wait for itself, and others do wait",
+  async (scene) => {
+    const { locker } = scene.process();
+    const shared = { waitUntil() {}, passThroughOnException() {}, props: {} };
+    for (const context of [undefined, shared]) {
+      const [app, overlap] = [new Hono(), new Overlap()];
+      app.use(serialize({ locker, key: "k", wait: 2_000 })).use(methodOverride({ app, query: "_method" }));
+      app.delete("/", (c) => overlap.during(100).then(() => c.text("deleted")));
+      const send = (i: number) =>
+        sleep(i * 30).then(() => app.request("/?_method=DELETE", { method: "POST" }, {}, context));
+      const statuses = (await Promise.all(times(4, send))).map(({ status }) => status);
+      assertEquals([statuses, overlap.most], [[200, 200, 200, 200], 1]);
+    }
+  },
+);
+
+virtualTest("any later middleware that answers for a running handler costs it its lease", async (scene) => {
+  const { locker } = scene.process();
+  let lease!: Lease;
+  const slow = (c: Context) => (lease = c.var.lease, sleep(500).then(() => c.text("late")));
+  const race = (c: Context, next: () => Promise<void>) =>
+    Promise.race([next(), sleep(100).then(() => c.text("", 503))]);
+  const [guard, late] = [serialize({ locker, key: "k" }), timeout(100, new HTTPException(408))];
+  const app = new Hono().get("/408", guard, late, slow).get("/deep", guard, pass, late, pass, slow)
+    .get("/race", guard, race, slow)
+    .route("/sub", new Hono().onError((_, c) => c.text("", 408)).get("/", guard, late, slow));
+  for (const [path, status] of [["/408", 408], ["/deep", 408], ["/race", 503], ["/sub", 408]] as const) {
+    assertEquals([(await app.request(path)).status, lease.signal.aborted], [status, true], path);
+  }
+});
+
+virtualTest("a handler that has ended keeps its holdUntil work, whatever error answers the request", async (scene) => {
+  const { locker, events } = scene.process();
+  let lease!: Lease;
+  const background = (ms: number, error?: Error) => async (c: Context) => {
+    (lease = c.var.lease).holdUntil(sleep(1_000));
+    await sleep(ms);
+    if (error) throw error;
+    return c.text("late");
+  };
+  const guard = serialize({ locker, key: "k", serverTiming: true });
+  const own = background(1, new HTTPException(504));
+  const app = new Hono().get("/outside", timeout(100), guard, pass, background(300))
+    .get("/own", guard, own).get("/behind", guard, pass, timeout(100), own)
+    .route("/sub", new Hono().onError((_, c) => c.text("", 504)).get("/", guard, pass, own));
+  for (const path of ["/outside", "/own", "/behind", "/sub"]) {
+    const response = await app.request(path);
+    await response.text();
+    await sleep(600);
+    assertEquals([response.status, lease.signal.aborted, await locker.tryAcquire("k")], [504, false, null], path);
+    await sleep(600);
+  }
+  assert(!events.some(({ type }) => type === "lost"));
+});
+
+virtualTest("a request that was answered while it queued, or while it acquired, never starts", async (scene) => {
+  for (const roundTrip of [20, 400]) {
+    const { locker } = scene.process({ roundTrip });
+    let runs = 0;
+    const app = new Hono().get("/", timeout(100), serialize({ locker, key: "k" }), (c) => c.json(++runs));
+    const holder = roundTrip < 100 ? await locker.acquire("k") : undefined;
+    const { result } = await waiting(Promise.resolve(app.request("/")), 1_000);
+    assertEquals([(await result).status, (await locker.inspect("k")).waiters], [504, []]);
+    await holder?.release();
+    await sleep(1_000);
+    assertEquals([runs, await Array.fromAsync(locker.list())], [0, []]);
+  }
+});
