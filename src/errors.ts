@@ -33,6 +33,7 @@ export class LockError extends Error {
 const FULL: Record<string, string> = {
   waiters: "its queue is full (maxWaiters, or the limit of 100,000)",
   holders: "it has 100,000 holders, which is the limit",
+  items: "10,000 items are waiting for a run that succeeds, which is the limit",
   holds: "this owner holds it 256 times, which is the limit",
 };
 

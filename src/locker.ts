@@ -1,6 +1,6 @@
 import { boolean, callable, type Check, checkOptions, expect, outOfRange } from "./check.ts";
 import { type Latch, latch, type LatchOptions } from "./coordination/latch.ts";
-import { once, type OnceOptions } from "./coordination/once.ts";
+import { type Compute, forget, once, type OnceOptions } from "./coordination/once.ts";
 import { attachEngine, Engine, nullIfBusy, type ResumeOptions, runUnder } from "./lock/engine.ts";
 import type { LockListener } from "./lock/events.ts";
 import type { LeaseHandle } from "./lock/handle.ts";
@@ -138,13 +138,20 @@ export class Locker {
 
   /**
    * Gives the value cached for `key`. If there is none, one caller computes it while the others wait, and all get it
-   * as JSON carries it. An error of `compute` goes to its own caller, and the next one takes over.
+   * as JSON carries it. An error of `compute` goes to its own caller, and another takes over. A value of over 7 MiB is
+   * returned, but not cached.
    *
+   * @throws {TypeError} If JSON would drop part of the value, such as a Map's entries.
    * @throws {LockBusyError} If no value came within `wait`.
    * @throws {LockLostError} If this caller computed, but lost its lease first. Its value is not stored.
    */
-  once<T>(key: string, compute: (lease: Lease) => T | PromiseLike<T>, options: OnceOptions = {}): Promise<T> {
+  once<T>(key: string, compute: Compute<T>, options: OnceOptions<T> = {}): Promise<T> {
     return once(this.#engine, key, compute, options);
+  }
+
+  /** Deletes the value that `once` has cached, and says whether there was one. A computation in flight is not stored. */
+  forget(key: string): Promise<boolean> {
+    return forget(this.#engine, key);
   }
 
   /** Names a latch, which opens when `count` different ids have been counted. This sends nothing. */

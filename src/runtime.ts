@@ -1,3 +1,5 @@
+import { after, ignore, now } from "./time.ts";
+
 const VERCEL = Symbol.for("@vercel/request-context");
 
 /**
@@ -18,4 +20,18 @@ export function platformWaitUntil(): ((promise: Promise<unknown>) => void) | und
 /** The `fetch` that Next.js has wrapped in its cache, if it has. */
 export function uncachedFetch(): typeof fetch | undefined {
   return (fetch as { _nextOriginalFetch?: typeof fetch })._nextOriginalFetch;
+}
+
+/** On Workers, a caller that has shown no life for this long ended with its request. */
+export const SILENCE = 2_000;
+
+/** On Workers, keeps `lookedAt` recent for as long as this request runs, or until the function that it gives is called. */
+export function showLife(life: { lookedAt: number }): () => void {
+  let cancelTimer = ignore;
+  const look = () => {
+    life.lookedAt = now();
+    cancelTimer = after(SILENCE / 4, look);
+  };
+  if (isWorkers()) look();
+  return () => cancelTimer();
 }

@@ -28,12 +28,7 @@ export async function runFirstRequest<Args extends unknown[]>(
   const earlier = exchange.earlierHeaders();
 
   // A store that fails now is an event, and the release goes on trying. The client gets its response all the same.
-  const end = async (ending: Ending) => {
-    const waits = lease.hasBackgroundWork;
-    if (waits && ending.state !== "free" && !lease.loss) await stored.write(lease, ending).catch(ignore);
-    const finished = lease.finish(lease.loss ? undefined : stored.end(ending)).finally(done);
-    return waits ? undefined : await finished;
-  };
+  const end = (ending: Ending) => (lease.loss ? lease.finish() : lease.end(stored.end(ending))).finally(done);
 
   let handled: Handled;
   let isFinal: boolean;

@@ -1,8 +1,10 @@
 import { checkOptions } from "../check.ts";
+import type { Acquired, OnQueued } from "../lock/acquisition.ts";
 import { contend } from "../lock/contend.ts";
-import { engineOf, privateSettings, soleDatabase } from "../lock/engine.ts";
+import { type Engine, engineOf, privateSettings, soleDatabase } from "../lock/engine.ts";
+import type { Settings } from "../lock/options.ts";
 import { type Settled, StoredRequest } from "../store/responses.ts";
-import { DAY } from "../time.ts";
+import { DAY, now } from "../time.ts";
 import { Departure } from "./departure.ts";
 import { type Exchange, type Guard, valueFor } from "./exchange.ts";
 import { runFirstRequest } from "./first_request.ts";
@@ -37,12 +39,7 @@ export function idempotentGuard<Args extends unknown[]>(given: IdempotentOptions
     const departure = new Departure(exchange);
     let contest;
     try {
-      contest = await contend<{ attempt: number }, Settled>(engine, stored.lockKey, settings, {
-        step: stored.begin(),
-        source: stored.wakeups(),
-        onQueued: () => departure.watch(),
-        isWorthWaiting: (settled) => settled.status === "streaming",
-      }).finally(() => departure.stop());
+      contest = await awaitTurn(engine, stored, settings, () => departure.watch()).finally(() => departure.stop());
     } catch (error) {
       done();
       return departure.hasHappened ? clientLeft() : afterStoreError(exchange, options, error);
@@ -59,6 +56,23 @@ export function idempotentGuard<Args extends unknown[]>(given: IdempotentOptions
     if (contest.status === "decided") return answerDuplicate(exchange, contest.verdict);
     return problem(exchange, 409, "A request with this idempotency key is still running.", 1_000);
   };
+}
+
+/** Ends with the lease, with the first request's outcome, or when the wait is over. */
+function awaitTurn(engine: Engine, stored: StoredRequest, settings: Settings, onQueued: OnQueued) {
+  const end = now() + settings.wait;
+  return contend<unknown, Acquired<{ attempt: number }, Settled>>(engine, stored.lockKey, settings, {
+    end,
+    source: stored.wakeups(),
+    onQueued,
+    async ask(tryLock) {
+      const result = await tryLock<{ attempt: number }, Settled>(stored.begin());
+      const mayChange = result.status === "busy" ||
+        result.status === "decided" && result.verdict.status === "streaming";
+      if (!mayChange || now() >= end) return { status: "done", result };
+      return { status: "waiting", due: result.status === "busy" ? result.error.retryAfter : undefined };
+    },
+  });
 }
 
 function answerDuplicate<Args extends unknown[]>(exchange: Exchange<Args>, settled: Settled): Response {

@@ -1,7 +1,7 @@
 // What makes two requests the same request.
 import { expect } from "../check.ts";
 import { hexDigest } from "../hash.ts";
-import { toJson } from "../lock/options.ts";
+import { toJson } from "../json.ts";
 import { type Exchange, valueFor } from "./exchange.ts";
 import { type IdempotentOptionsFor, isScope } from "./options.ts";
 import { digestOf, readBody, type RequestBody } from "./request_body.ts";

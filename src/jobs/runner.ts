@@ -1,7 +1,8 @@
 import { LockBusyError } from "../errors.ts";
 import { type Engine, privateSettings, soleDatabase } from "../lock/engine.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
-import { fromJson, type Settings } from "../lock/options.ts";
+import { fromJson } from "../json.ts";
+import type { Settings } from "../lock/options.ts";
 import { JobState, type Verdict, type Window } from "../store/jobs.ts";
 import { DAY, ignore, jitter } from "../time.ts";
 import { attempt } from "./attempt.ts";

@@ -1,5 +1,6 @@
+import { toJson } from "../json.ts";
 import { type Claim, type Step, UNLIMITED } from "../store/protocol.ts";
-import { type Settings, toJson } from "./options.ts";
+import type { Settings } from "./options.ts";
 
 /** Scripts print 14 digits, so a `maxHold` of decades counts as none. */
 const LONGEST_MAX_HOLD = 1e12;

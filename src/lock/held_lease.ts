@@ -81,7 +81,7 @@ export class HeldLease extends Lease {
   }
 
   /** Whether `holdUntil` work has yet to settle. */
-  get hasBackgroundWork(): boolean {
+  get #hasBackgroundWork(): boolean {
     return this.#background.size > 0;
   }
 
@@ -100,7 +100,7 @@ export class HeldLease extends Lease {
     expect(typeof work?.then === "function", "work", "a promise");
     this.#throwIfEnded();
     const settled = Promise.resolve(work)
-      .catch((error) => this.#emit({ type: "error", during: "background", error }))
+      .catch((error) => this.report(error))
       .then(() => void this.#background.delete(settled));
     this.#background.add(settled);
     this.#keepAlive(settled);
@@ -152,12 +152,25 @@ export class HeldLease extends Lease {
 
   /** Releases once all background work has settled. A failure is an event. */
   async finish(step?: Step): Promise<Released | void> {
-    while (this.hasBackgroundWork) await Promise.all(this.#background);
+    while (this.#hasBackgroundWork) await Promise.all(this.#background);
     return await this.releaseWith({ step }).catch(ignore);
   }
 
+  /** As `finish`, but the caller waits for no background work, and the step does not either. Undefined is a failure. */
+  async end(step: Step): Promise<Released | void> {
+    if (!this.#hasBackgroundWork) return await this.finish(step);
+    const recorded = await this.#store.release(this.#tenure, { step, keepsLease: true }, {}).catch(ignore);
+    this.#keepAlive(this.finish(recorded ? undefined : step));
+    return recorded;
+  }
+
+  /** Tells the listeners of a failure that has no caller to be thrown to. */
+  report(error: unknown): void {
+    this.#emit({ type: "error", during: "background", error });
+  }
+
   async [Symbol.asyncDispose](): Promise<void> {
-    if (this.hasBackgroundWork) this.#keepAlive(this.finish());
+    if (this.#hasBackgroundWork) this.#keepAlive(this.finish());
     else await this.finish();
   }
 
@@ -223,7 +236,7 @@ export class HeldLease extends Lease {
       this.#controller?.abort(error);
     } catch (inListener) {
       // Workers throw a listener's exception from `abort` itself.
-      this.#emit({ type: "error", during: "background", error: inListener });
+      this.report(inListener);
     }
     this.#emit({ type: "lost", fence: this.fence, error });
     // The store does not know a turn's `maxHold`, so the key has to be given back.

@@ -2,18 +2,16 @@
 // plain data. On Workers, where one request may not wake another, each caller watches it with a timer of its own.
 import { onAbort } from "../abort.ts";
 import { Inbox } from "../inbox.ts";
-import { isWorkers } from "../runtime.ts";
+import { isWorkers, showLife, SILENCE } from "../runtime.ts";
 import { perScope } from "../store/scope.ts";
 import type { Database } from "../store/database.ts";
 import { type Busy, HARMLESS_TTL } from "../store/protocol.ts";
-import { after, ignore, now, since } from "../time.ts";
+import { ignore, now, since } from "../time.ts";
 import { keepAlive } from "./events.ts";
 import type { Settings } from "./options.ts";
 import type { Tenure } from "./tenure.ts";
 import { isAmple } from "./term.ts";
 
-/** On Workers, a caller that has not looked at the line for this long ended with its request. */
-const SILENCE = 2_000;
 /** On Workers, the longest pause between two looks. */
 const LONGEST_NAP = 100;
 
@@ -122,14 +120,8 @@ export class LocalTurn {
     if (tenure && isAmple(tenure, this.settings.ttl, tenure.roundTrip)) return tenure;
     this.#giveBack(this.#me);
     this.#me.turnsBefore = 0;
-    if (isWorkers()) this.#keepLooking();
+    this.#stopLooking = showLife(this.#me);
     return undefined;
-  }
-
-  /** Shows the neighbours that this caller is alive while it waits in the store's queue. */
-  #keepLooking(): void {
-    this.#me.lookedAt = now();
-    this.#stopLooking = after(SILENCE / 4, () => this.#keepLooking());
   }
 
   /** The next in line looks most often, and less so the longer the first has been there. */

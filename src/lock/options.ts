@@ -12,6 +12,7 @@ import {
   text,
   whole,
 } from "../check.ts";
+import { toJson } from "../json.ts";
 import { UNLIMITED } from "../store/protocol.ts";
 import { DAY } from "../time.ts";
 
@@ -136,20 +137,6 @@ export const POOL_RULES: Record<keyof PoolOptions, Check> = { ...LOCK_RULES, cou
 /** The rules for a call that takes only some of the lock options, so that it refuses the rest. */
 export function rulesFor<Name extends keyof LockOptions>(...names: Name[]): Record<Name, Check> {
   return Object.fromEntries(names.map((name) => [name, LOCK_RULES[name]])) as Record<Name, Check>;
-}
-
-export function toJson(name: string, value: unknown): string {
-  let json: string | undefined;
-  try {
-    json = JSON.stringify(value);
-  } catch { /* Reported below, by name. */ }
-  expect(json, name, "a value that JSON can carry");
-  return json;
-}
-
-/** `undefined` has no JSON, so it is stored as no text. */
-export function fromJson<T>(json: string): T {
-  return json ? JSON.parse(json) : undefined as T;
 }
 
 /** The keys of a call, each once, in the order given. */

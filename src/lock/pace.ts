@@ -8,7 +8,7 @@ const LONGEST_POLL = 1_000;
 const POLL_BUDGET = 1_100;
 const FREE_POLLS = 7;
 /** How long a wait goes on while the store fails every request. */
-const PATIENCE = 10_000;
+export const PATIENCE = 10_000;
 
 /** How a waiter learns of a change: by push, by a stream that is still opening, or only by asking. */
 export type Hearing = "push" | "opening" | "polling";

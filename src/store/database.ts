@@ -21,7 +21,8 @@ import type {
   Wakeup,
 } from "./protocol.ts";
 import type { Reply } from "./reply.ts";
-import type { Rest } from "./rest.ts";
+import type { CallOptions, Rest } from "./rest.ts";
+import type { Script } from "./script.ts";
 import { ACQUIRE, FORCE_RELEASE, RELEASE, RENEW } from "./scripts.ts";
 import { readSnapshots } from "./snapshot.ts";
 
@@ -30,6 +31,14 @@ const PLAIN_ACQUIRE: Step = { ...NO_STEP, script: ACQUIRE };
 const PLAIN_RELEASE: Step = { ...NO_STEP, script: RELEASE };
 const PLAIN_RENEW: Step = { ...NO_STEP, script: RENEW };
 const PLAIN_FORCE: Step = { ...NO_STEP, script: FORCE_RELEASE };
+
+async function whileLate<T>(key: string, send: () => Promise<Reply<T>>): Promise<Reply<T>> {
+  for (let tries = 1;; tries++) {
+    const reply = await send();
+    if ((reply as { status?: string }).status !== "late") return reply;
+    throwIfAlwaysLate(tries, key);
+  }
+}
 
 /** Leases in one database, under one prefix. */
 export class Database implements Store {
@@ -49,6 +58,24 @@ export class Database implements Store {
   /** The name of a Redis key. */
   name(kind: Kind, key: string): string {
     return `${this.#namespace}${kind}:${key}`;
+  }
+
+  /** The name of a key that lets one request act once. */
+  newMarker(): string {
+    return this.name("job1", `request:${crypto.randomUUID()}`);
+  }
+
+  /** Runs a script that refuses a request which is not recent. Its first argument is when the request was sent. */
+  runRecent<T>(script: Script, keys: string[], args: unknown[], options: CallOptions): Promise<Reply<T>> {
+    return whileLate(
+      options.key,
+      () => this.rest.run<T>(script, keys, [this.rest.known.storeTime(), ...args], options),
+    );
+  }
+
+  /** Runs such a script that also opens a lock's record. */
+  runOnLock<T>(key: string, step: Step): Promise<Reply<T>> {
+    return whileLate(key, () => this.#run<T>(step, [key], [crypto.randomUUID(), ""], {}, {}));
   }
 
   /** What scripts publish for everyone who waits on `id`. Undefined where waiters have to poll. */

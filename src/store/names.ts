@@ -1,5 +1,16 @@
 /** The kinds of Redis key. Where the name has no version, the value has one. */
-export type Kind = "lock" | "crowd2" | "index2" | "value" | "response" | "latch1" | "job1" | "stats1";
+export type Kind =
+  | "lock"
+  | "crowd2"
+  | "index2"
+  | "value"
+  | "note1"
+  | "copy1"
+  | "response"
+  | "burst1"
+  | "latch1"
+  | "job1"
+  | "stats1";
 
 /** The part of a token that names its caller in channels and tombstones. The rest stays secret. */
 export function idOf(token: string): string {

@@ -20,6 +20,26 @@ return integer
 end)()
 `;
 
+const COMMON_ONLY_ONCE = `local onlyOnce = (function()
+local MARKER_LIFE = "60000"
+local function onlyOnce(markerKey, sent, decide, act)
+local marker = redis.call("GET", markerKey)
+if not marker and not isRecent(sent) then
+return Reply.encode({ status = "late" })
+end
+local answer = marker and cjson.decode(marker) or decide()
+if not answer.isDone then
+redis.call("SET", markerKey, cjson.encode(answer), "PX", MARKER_LIFE)
+act(answer)
+answer.isDone = true
+redis.call("SET", markerKey, cjson.encode(answer), "PX", MARKER_LIFE)
+end
+return Reply.encode(answer)
+end
+return onlyOnce
+end)()
+`;
+
 const COMMON_RECENT = `local isRecent = (function()
 local function isRecent(sent)
 return math.abs(Clock.now - sent) < 8000
@@ -1349,7 +1369,7 @@ stands = stands and isHolder
 held = held and (isHolder or tonumber(record.state.born) <= tonumber(ARGV[2]))
 hasWaiters = hasWaiters or record.tally.waiters > 0
 end
-local outcome = step.before and step.before(stands)
+local outcome = step.before and step.before(stands, Holders.find(records[1], Request.token))
 if Request.keepsLease then
 return Reply.encode({ held = stands, outcome = outcome })
 end
@@ -1652,6 +1672,82 @@ return Wakeups
 end)()
 `;
 
+const STEPS_BURST = `local Burst = (function()
+local Burst = {}
+Burst.FULL = 1000
+local SPARE_LIFE = 3600000
+local IDLE_LIFE = 60000
+function Burst.open(key, terms)
+local texts = redis.call("HMGET", key, "state", "call:" .. terms.call)
+local start = Clock.now
+local state = texts[1] and cjson.decode(texts[1])
+or { version = start, swept = start, done = start, taken = start, last = start, largest = 0 }
+return { key = key, terms = terms, state = state, number = tonumber(texts[2]) }
+end
+function Burst.dueAt(burst)
+local state = burst.state
+if state.last == state.taken or state.last - state.taken >= Burst.FULL then
+return Clock.now
+end
+return math.min(state.lastAt + burst.terms.quiet, state.firstAt + burst.terms.maxWait)
+end
+function Burst.view(burst)
+local state = burst.state
+return {
+name = burst.key,
+version = state.version,
+taken = state.taken,
+caller = state.caller,
+leader = math.min(state.last, state.taken + Burst.FULL),
+isRunning = state.runner ~= nil,
+due = Burst.dueAt(burst) - Clock.now,
+latest = (state.firstAt or 0) + burst.terms.maxWait - Clock.now,
+}
+end
+function Burst.prolong(burst)
+local isIdle = burst.state.done == burst.state.last
+redis.call("PEXPIRE", burst.key, integer(isIdle and IDLE_LIFE or burst.terms.keep + burst.terms.maxWait + SPARE_LIFE))
+end
+function Burst.save(burst, ...)
+burst.state.version = burst.state.version + 1
+redis.call("HSET", burst.key, "state", cjson.encode(burst.state), ...)
+Burst.prolong(burst)
+Reply.publish(burst.terms.channel, Burst.view(burst))
+end
+function Burst.fields(kind, first, last)
+local names = {}
+for number = first, last do
+table.insert(names, kind .. ":" .. integer(number))
+end
+return names
+end
+function Burst.page(key, first, last, largest)
+local count = math.min(math.floor(1000000 / math.max(largest, 1000)), last - first + 1)
+return count > 0 and redis.call("HMGET", key, unpack(Burst.fields("item", first, first + count - 1))) or {}
+end
+return Burst
+end)()
+`;
+
+const STEPS_CACHE = `local Cache = (function()
+local Cache = {}
+function Cache.open(keys, texts)
+return { keys = keys, value = texts[1], note = texts[2] and cjson.decode(texts[2]) or { id = "" } }
+end
+function Cache.copy(cache)
+return cache.note.hasCopy and redis.call("GET", cache.keys[3])
+end
+function Cache.news(cache, caller)
+local isNewer = caller.known ~= nil and caller.known ~= cache.note.id
+local text = (isNewer or not caller.rejected) and cache.value or isNewer and Cache.copy(cache)
+if text then
+return { text = text, id = cache.note.id, age = isNewer and cache.note.id ~= "" and "new" or "fresh" }
+end
+end
+return Cache
+end)()
+`;
+
 const STEPS_REQUEST = `local Stored = (function()
 local MARK = "edge-lock/1 "
 local Stored = {}
@@ -1689,6 +1785,136 @@ if stillQueued then
 return stillQueued
 end
 `, COMMON_RECENT, LOCK_TOMBSTONES, LOCK_FENCE, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `return Acquire.run({})
+`],
+};
+
+export const BURST_ADD: Script = {
+  hash: "e2caf49894c6874b2586858ec3c0ac87bd23f90e",
+  flaggedHash: "9a299ebd3e9c6f770f13853ec729786ee1b15524",
+  parts: [COMMON_CLOCK, COMMON_INTEGER, COMMON_RECENT, COMMON_REPLY, STEPS_BURST, `local MOST_ITEMS = 10000
+local burst = Burst.open(KEYS[1], cjson.decode(ARGV[2]))
+local state = burst.state
+if burst.number then
+Burst.prolong(burst)
+elseif not isRecent(tonumber(ARGV[1])) then
+return Reply.encode({ status = "late" })
+elseif state.last - state.done >= MOST_ITEMS then
+return Reply.encode({ status = "full" })
+else
+state.firstAt = state.last > state.taken and state.firstAt or Clock.now
+state.lastAt = Clock.now
+state.last = state.last + 1
+state.largest = math.max(state.largest, #ARGV[3])
+burst.number = state.last
+local number = integer(burst.number)
+local call = burst.terms.call
+Burst.save(burst, "item:" .. number, ARGV[3], "call:" .. call, number, "from:" .. number, call)
+end
+local view = Burst.view(burst)
+view.number = burst.number
+return Reply.encode(view)
+`],
+};
+
+export const BURST_BEGIN: Script = {
+  hash: "47750839b777a818db804220715042843fe795f7",
+  flaggedHash: "7da57de7764c740adab394f602a40129ec607073",
+  parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, STEPS_BURST, COMMON_RECENT, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
+local state = burst.state
+local runner = Tombstones.idOf(Request.token)
+local isRetry = state.caller == burst.terms.call
+local function check()
+if not burst.number then
+return { isGone = true }
+end
+local isNext = burst.number > state.taken and burst.number <= state.taken + Burst.FULL
+if not isRetry and not (isNext and Burst.dueAt(burst) <= Clock.now) then
+return Burst.view(burst)
+end
+end
+local function take()
+local keepsLeftovers = isRetry or state.keptUntil and Clock.now < state.keptUntil
+state.first = keepsLeftovers and state.first or state.taken + 1
+state.taken = isRetry and state.taken or math.min(state.last, state.taken + Burst.FULL)
+state.runner = runner
+state.caller = burst.terms.call
+state.keptUntil = Clock.now + burst.terms.ttl + burst.terms.keep
+Burst.save(burst)
+end
+local function after(answer)
+if answer.status == "busy" then
+Burst.prolong(burst)
+return Burst.view(burst)
+end
+if answer.status ~= "granted" then
+return nil
+end
+if state.runner ~= runner then
+take()
+end
+local items = Burst.page(burst.key, state.first, state.taken, state.largest)
+return { first = state.first, last = state.taken, largest = state.largest, items = items }
+end
+return Acquire.run({ check = check, after = after })
+`],
+};
+
+export const BURST_END: Script = {
+  hash: "fe7981f490333f1d8d6b0f533ebb458634b67c38",
+  flaggedHash: "284f6e29011a2218c5a1b2811faf22f28bfe374d",
+  parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, STEPS_BURST, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `local REMEMBERED = 20000
+local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
+local state = burst.state
+local function delete(fields)
+for first = 1, #fields, Burst.FULL do
+redis.call("HDEL", burst.key, unpack(fields, first, math.min(first + Burst.FULL - 1, #fields)))
+end
+end
+local function sweep()
+if state.checkpoint and Clock.now < state.checkpointAt + REMEMBERED then
+return
+end
+local upTo = math.min(state.checkpoint or state.swept, state.swept + 2 * Burst.FULL)
+local fields = Burst.fields("from", state.swept + 1, upTo)
+local calls = #fields > 0 and redis.call("HMGET", burst.key, unpack(fields)) or {}
+local others = Burst.fields("item", state.swept + 1, upTo)
+for _, call in ipairs(calls) do
+table.insert(others, "call:" .. (call or ""))
+end
+delete(others)
+delete(fields)
+state.swept = upTo
+if upTo == (state.checkpoint or upTo) then
+state.checkpoint = state.done
+state.checkpointAt = Clock.now
+end
+end
+local function before()
+if state.runner ~= Tombstones.idOf(Request.token) then
+return
+end
+local doneBefore = state.done
+state.runner = nil
+state.caller = nil
+state.keptUntil = Clock.now + burst.terms.keep
+if Step.args[2] == "succeeded" then
+state.done = state.taken
+state.keptUntil = nil
+state.largest = state.last > state.done and state.largest or 0
+sweep()
+end
+Burst.save(burst)
+delete(Burst.fields("item", doneBefore + 1, state.done))
+end
+return Release.run({ before = before })
+`],
+};
+
+export const BURST_READ: Script = {
+  hash: "048d9e49b3c8960cc7165effd178b4589a34e3a5",
+  flaggedHash: "3101e7cc455b45a3ecdda1ae40da08bd9884dfd1",
+  parts: [COMMON_CLOCK, COMMON_REPLY, COMMON_INTEGER, STEPS_BURST, `local wanted = cjson.decode(ARGV[1])
+return Reply.encode({ items = Burst.page(KEYS[1], wanted.first, wanted.last, wanted.largest) })
 `],
 };
 
@@ -1769,17 +1995,112 @@ return Reply.encode({ left = left })
 `],
 };
 
-export const ONCE_STORE: Script = {
-  hash: "867e4ca03272d3a3f8019dd8d4fa8125bf5af932",
-  flaggedHash: "7b8b1513b2f0d5dcc1af569694ffc2ab3b91325e",
-  parts: [LOCK_REQUEST, LOCK_STEP, COMMON_CLOCK, COMMON_REPLY, LOCK_LIMITS, LOCK_ENTRIES, COMMON_INTEGER, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_TOMBSTONES, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `return Release.run({
-before = function(stands)
-if stands then
-redis.call("SET", Step.keys[1], Step.args[1], "PX", Step.args[2])
+export const ONCE_BEGIN: Script = {
+  hash: "2a143519cb70968ec396ee1a276252d8f2f04a33",
+  flaggedHash: "3fb165e6a5da0a6b39a99d7adb53c7ac3423279e",
+  parts: [COMMON_CLOCK, LOCK_REQUEST, LOCK_STEP, STEPS_CACHE, COMMON_RECENT, COMMON_REPLY, LOCK_LIMITS, COMMON_INTEGER, LOCK_TOMBSTONES, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local caller = cjson.decode(Step.args[1])
+local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
+local note = cache.note
+local function isStaleWithin(window)
+return not cache.value and note.hasCopy and Clock.now < note.freshUntil + math.min(window, note.stale)
 end
-return stands
-end,
-})
+local servesStale = not caller.rejected and isStaleWithin(caller.stale)
+local function check()
+local news = Cache.news(cache, caller)
+local mustRest = not news and servesStale and Clock.now < (note.retryAt or 0)
+local text = mustRest and Cache.copy(cache)
+return news or text and { text = text, id = note.id, age = "stale" } or nil
+end
+local function after(answer)
+local outcome = { id = note.id }
+if answer.status == "granted" or answer.status == "busy" and servesStale then
+outcome.text = cache.value or isStaleWithin(math.huge) and Cache.copy(cache) or nil
+outcome.age = cache.value and "fresh" or servesStale and "stale" or "expired"
+end
+return outcome
+end
+return Acquire.run({ check = check, after = after })
+`],
+};
+
+export const ONCE_END: Script = {
+  hash: "eebf5888a12dbb5c714da33fbc75fdd54ad4ddce",
+  flaggedHash: "68d9eed136425eeefe3c638ec4e0cbd54d957d68",
+  parts: [COMMON_CLOCK, COMMON_INTEGER, COMMON_REPLY, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `local FOR_WAITERS = 15000
+local MOST_PUSHED = 8000
+local terms = cjson.decode(Step.args[1])
+local text = Step.args[2]
+local id = Tombstones.idOf(Request.token)
+local function store()
+local life = math.max(terms.keep + terms.stale, FOR_WAITERS)
+local note = { id = id, freshUntil = Clock.now + terms.keep, stale = terms.stale, hasCopy = life > terms.keep or nil }
+if note.hasCopy then
+redis.call("SET", Step.keys[3], text, "PX", integer(life))
+end
+if terms.keep > 0 then
+redis.call("SET", Step.keys[1], text, "PX", integer(terms.keep))
+else
+redis.call("DEL", Step.keys[1])
+end
+redis.call("SET", Step.keys[2], cjson.encode(note), "PX", integer(life))
+end
+local function readNote()
+return cjson.decode(redis.call("GET", Step.keys[2]) or "{}")
+end
+local function rest()
+local note = readNote()
+if note.id then
+note.retryAt = Clock.now + terms.restFor
+redis.call("SET", Step.keys[2], cjson.encode(note), "KEEPTTL")
+end
+end
+local function before(stands, holder)
+if not stands then
+Reply.publish(terms.channel, {})
+return readNote().id == id and "stored"
+end
+local isStored = text ~= "" and not holder.forgotten
+if isStored then
+store()
+elseif terms.restFor then
+rest()
+end
+local isPushed = isStored and #text <= MOST_PUSHED
+Reply.publish(terms.channel, isPushed and { name = Step.keys[1], news = { text = text, id = id, age = "new" } } or {})
+return isStored and "stored" or "forgotten"
+end
+return Release.run({ before = before })
+`],
+};
+
+export const ONCE_FORGET: Script = {
+  hash: "5ce11d03e0c6e2a9d2827343a8807f834ce0994f",
+  flaggedHash: "fa0323220d3e123702f4b7bda663b892146598b8",
+  parts: [COMMON_CLOCK, COMMON_RECENT, COMMON_REPLY, COMMON_ONLY_ONCE, LOCK_REQUEST, LOCK_LIMITS, LOCK_ENTRIES, COMMON_INTEGER, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_FORMATS, LOCK_TOMBSTONES, LOCK_FENCE, LOCK_QUEUE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_STEP, LOCK_WAKEUPS, LOCK_TERM, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, STEPS_CACHE, `local function decide()
+local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
+local isStale = cache.note.hasCopy and Clock.now < cache.note.freshUntil + cache.note.stale
+return { existed = (cache.value or isStale) and true or false }
+end
+local function act()
+local record = Record.open(1)
+for _, holder in ipairs(record.holders) do
+holder.forgotten = true
+Holders.update(record, holder)
+end
+commit({ record })
+redis.call("DEL", Step.keys[1], Step.keys[2], Step.keys[3])
+end
+return onlyOnce(Step.keys[4], Request.sent, decide, act)
+`],
+};
+
+export const ONCE_LOOK: Script = {
+  hash: "6b0e4fbe95cc293fe1079a7686ef088f5fab4d26",
+  flaggedHash: "2060712284f414e4a6c41f16422f66b9392db005",
+  parts: [STEPS_CACHE, `local texts = redis.call("MGET", KEYS[1], KEYS[2], KEYS[4])
+local news = Cache.news(Cache.open(KEYS, texts), cjson.decode(ARGV[1]))
+local isTaken = texts[3] and string.find(texts[3], '"token":', 1, true) ~= nil
+return cjson.encode({ edgeLock = 1, news = news, isTaken = isTaken })
 `],
 };
 
@@ -1798,8 +2119,8 @@ return Reply.encode({ works = keepsExpiry and isExact })
 };
 
 export const RELEASE: Script = {
-  hash: "122b656cdf30acda451a85f8b06f01be21692188",
-  flaggedHash: "aee1cb73cd27c422a2863f0a9ea231589cb0f56f",
+  hash: "a3880e38719e042d8d7b4658ed46cb3fd8f5420c",
+  flaggedHash: "b4a4cb7cf96985377867e3b1e6b37e5796b1e359",
   parts: [LOCK_LIMITS, LOCK_REQUEST, LOCK_FORMATS, COMMON_INTEGER, LOCK_TOMBSTONES, FAST_LONE_RELEASE, `local released = releaseAlone()
 if released then
 return released
@@ -1851,8 +2172,8 @@ return Reply.encode({ held = true, expires = term.expires, final = term.final, s
 };
 
 export const REQUEST_BEGIN: Script = {
-  hash: "078f2be21e742e9b2fdb7c3ca1f02c045fec26fb",
-  flaggedHash: "41f7ed6bfbacb881ca288fd6ad8eadb741a053dd",
+  hash: "b769d4c2d5c3b9abbae631911e1e3328dff3499d",
+  flaggedHash: "9fcfef2ddc5a56e959912ee41582920289ef1e2c",
   parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, STEPS_REQUEST, COMMON_RECENT, COMMON_REPLY, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local STREAMING = 30000
 local head, response = Stored.read()
 local function check()
@@ -1874,7 +2195,7 @@ local function after(answer)
 if answer.status ~= "granted" then
 return nil
 end
-if head.by == Stored.me then
+if head.by == Stored.me and head.state == "running" then
 return { attempt = head.attempt }
 end
 Stored.write("running", head.attempt + 1, "", Stored.terms.running)
@@ -1885,8 +2206,8 @@ return Acquire.run({ check = check, after = after })
 };
 
 export const REQUEST_END: Script = {
-  hash: "78518e08d4f1d80b1652e3d43c2b8674b3c5a901",
-  flaggedHash: "c8fb141b76c4064f76f1745ba080a9ab2a36cadc",
+  hash: "c5cb332894d5e9b7d9515487d3958080361290e0",
+  flaggedHash: "4768666779756b492f709a27e43f572a7efc52bd",
   parts: [COMMON_CLOCK, COMMON_REPLY, LOCK_REQUEST, LOCK_STEP, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, STEPS_REQUEST, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `local function before(stands)
 local state = Step.args[2]
 local head = Stored.read()

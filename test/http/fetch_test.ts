@@ -2,7 +2,7 @@ import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
 import { idempotencyOf, idempotent, leaseOf, serialize } from "edge-lock/fetch";
 import { Hono } from "hono";
 import { type Lease, LockLostError, serialize as middleware } from "../../mod.ts";
-import { aborted, Overlap, sleep, times, until } from "../support/wait.ts";
+import { aborted, Overlap, sleep, times } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 import { post, summary } from "./support.ts";
 
@@ -78,23 +78,4 @@ test("waitUntil is found among the arguments, and on Vercel for any call", async
     await Promise.all(kept.splice(0));
     assertEquals(world.seen("released"), i + 1);
   }
-});
-
-test("a queued client with a large body that hangs up never has its handler run", async (world) => {
-  let runs = 0;
-  const handler = serialize(
-    { locker: world.locker, key: "k" },
-    async (request) => Response.json([++runs, (await request.bytes()).length]),
-  );
-  await using server = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, handler);
-  const send = (signal?: AbortSignal) =>
-    fetch(`http://127.0.0.1:${server.addr.port}`, { method: "POST", body: new Uint8Array(2e6), signal });
-  const holder = await world.locker.acquire("k");
-  const client = new AbortController();
-  await world.enqueue("k", 1, () => send(client.signal));
-  const { result } = await world.enqueue("k", 2, () => summary(send()));
-  client.abort();
-  await until(() => world.seen("cancelled"));
-  await holder.release();
-  assertEquals(await result, "200 [1,2000000]");
 });

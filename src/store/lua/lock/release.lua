@@ -32,8 +32,8 @@ local function endOn(record)
   Record.bury(record, Request.token)
 end
 
--- `step` may have a function `before(stands)`, which runs while the keys are still taken. `stands` is true if the
--- caller holds all of them now. What it gives is the reply's `outcome`. It must be safe to run again.
+-- `step` may have a function `before(stands, holder)`, which runs while the keys are still taken. `stands` is true if
+-- the caller holds all of them now. What it gives is the reply's `outcome`. It must be safe to run again.
 function Release.run(step)
   local records = {}
   local stands = true
@@ -49,7 +49,7 @@ function Release.run(step)
     held = held and (isHolder or tonumber(record.state.born) <= tonumber(ARGV[2]))
     hasWaiters = hasWaiters or record.tally.waiters > 0
   end
-  local outcome = step.before and step.before(stands)
+  local outcome = step.before and step.before(stands, Holders.find(records[1], Request.token))
   if Request.keepsLease then
     return Reply.encode({ held = stands, outcome = outcome })
   end

@@ -31,7 +31,7 @@ local function after(answer)
   if answer.status ~= "granted" then
     return nil
   end
-  if head.by == Stored.me then
+  if head.by == Stored.me and head.state == "running" then
     return { attempt = head.attempt }
   end
   Stored.write("running", head.attempt + 1, "", Stored.terms.running)

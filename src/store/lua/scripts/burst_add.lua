@@ -1,0 +1,36 @@
+-- Adds an item to a burst, once however often it is sent.
+--
+-- KEYS: the burst. ARGV: when the request was sent; the terms; the item. See steps/burst.lua.
+-- Reply: a view with the item's `number`; or `{ status }`, which is late or full.
+local Clock = require("common.clock")
+local integer = require("common.integer")
+local isRecent = require("common.recent")
+local Reply = require("common.reply")
+local Burst = require("steps.burst")
+
+-- Runs that keep failing, or one that never ends, must not fill the database.
+local MOST_ITEMS = 10000
+
+local burst = Burst.open(KEYS[1], cjson.decode(ARGV[2]))
+local state = burst.state
+
+if burst.number then
+  Burst.prolong(burst)
+elseif not isRecent(tonumber(ARGV[1])) then
+  return Reply.encode({ status = "late" })
+elseif state.last - state.done >= MOST_ITEMS then
+  return Reply.encode({ status = "full" })
+else
+  state.firstAt = state.last > state.taken and state.firstAt or Clock.now
+  state.lastAt = Clock.now
+  state.last = state.last + 1
+  state.largest = math.max(state.largest, #ARGV[3])
+  burst.number = state.last
+  local number = integer(burst.number)
+  local call = burst.terms.call
+  Burst.save(burst, "item:" .. number, ARGV[3], "call:" .. call, number, "from:" .. number, call)
+end
+
+local view = Burst.view(burst)
+view.number = burst.number
+return Reply.encode(view)

@@ -1,0 +1,54 @@
+-- The acquire script for a burst: if it is due, and the caller's item is in it, the caller takes it.
+--
+-- The step's key: the burst. Its argument: the terms, with the lease's `ttl`. See steps/burst.lua.
+-- Verdict, and a refusal's outcome: a view. A grant's outcome: `{ first, last, largest, items }`, with the first page.
+local Clock = require("common.clock")
+local Request = require("lock.request")
+local Tombstones = require("lock.tombstones")
+local Step = require("lock.step")
+local Burst = require("steps.burst")
+local Acquire = require("lock.acquire")
+
+local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
+local state = burst.state
+local runner = Tombstones.idOf(Request.token)
+-- An earlier try of this call took the burst, and its caller never heard.
+local isRetry = state.caller == burst.terms.call
+
+local function check()
+  if not burst.number then
+    return { isGone = true }
+  end
+  local isNext = burst.number > state.taken and burst.number <= state.taken + Burst.FULL
+  if not isRetry and not (isNext and Burst.dueAt(burst) <= Clock.now) then
+    return Burst.view(burst)
+  end
+end
+
+local function take()
+  -- What an earlier run left is passed over if it has been kept for long enough. The run's end deletes it.
+  local keepsLeftovers = isRetry or state.keptUntil and Clock.now < state.keptUntil
+  state.first = keepsLeftovers and state.first or state.taken + 1
+  state.taken = isRetry and state.taken or math.min(state.last, state.taken + Burst.FULL)
+  state.runner = runner
+  state.caller = burst.terms.call
+  state.keptUntil = Clock.now + burst.terms.ttl + burst.terms.keep
+  Burst.save(burst)
+end
+
+local function after(answer)
+  if answer.status == "busy" then
+    Burst.prolong(burst)
+    return Burst.view(burst)
+  end
+  if answer.status ~= "granted" then
+    return nil
+  end
+  if state.runner ~= runner then
+    take()
+  end
+  local items = Burst.page(burst.key, state.first, state.taken, state.largest)
+  return { first = state.first, last = state.taken, largest = state.largest, items = items }
+end
+
+return Acquire.run({ check = check, after = after })

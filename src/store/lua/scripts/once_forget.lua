@@ -1,0 +1,30 @@
+-- Deletes a cached value, and marks the lease of a computation in flight, so that its value is not stored.
+-- See lock/request.lua for KEYS and ARGV.
+--
+-- The step's keys: those of steps/cache.lua; a marker for this request. Reply: `{ existed }`.
+local Clock = require("common.clock")
+local onlyOnce = require("common.only_once")
+local Request = require("lock.request")
+local Holders = require("lock.holders")
+local Record = require("lock.record")
+local Step = require("lock.step")
+local commit = require("lock.commit")
+local Cache = require("steps.cache")
+
+local function decide()
+  local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
+  local isStale = cache.note.hasCopy and Clock.now < cache.note.freshUntil + cache.note.stale
+  return { existed = (cache.value or isStale) and true or false }
+end
+
+local function act()
+  local record = Record.open(1)
+  for _, holder in ipairs(record.holders) do
+    holder.forgotten = true
+    Holders.update(record, holder)
+  end
+  commit({ record })
+  redis.call("DEL", Step.keys[1], Step.keys[2], Step.keys[3])
+end
+
+return onlyOnce(Step.keys[4], Request.sent, decide, act)

@@ -1,0 +1,25 @@
+-- A cached value has three keys: the value, which expires after `keep`; a note of the computation that made it; and
+-- a copy that outlives it, for `stale` and for those who waited. The note is `{ id, freshUntil, stale, hasCopy?,
+-- retryAt? }`. An earlier release writes only the value.
+local Cache = {}
+
+-- `keys` are the value, the note and the copy. `texts` are what the first two hold.
+function Cache.open(keys, texts)
+  return { keys = keys, value = texts[1], note = texts[2] and cjson.decode(texts[2]) or { id = "" } }
+end
+
+function Cache.copy(cache)
+  return cache.note.hasCopy and redis.call("GET", cache.keys[3])
+end
+
+-- The value that a caller has not seen yet, if there is one. `known` is the id of the last computation that the caller
+-- knows of, and `rejected` says that it did not accept that one's value.
+function Cache.news(cache, caller)
+  local isNewer = caller.known ~= nil and caller.known ~= cache.note.id
+  local text = (isNewer or not caller.rejected) and cache.value or isNewer and Cache.copy(cache)
+  if text then
+    return { text = text, id = cache.note.id, age = isNewer and cache.note.id ~= "" and "new" or "fresh" }
+  end
+end
+
+return Cache

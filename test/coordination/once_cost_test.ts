@@ -1,0 +1,127 @@
+import { assert, assertEquals, assertRejects } from "@std/assert";
+import { Locker } from "../../mod.ts";
+import { Child } from "../support/process.ts";
+import { sleep, times, until } from "../support/wait.ts";
+import { bundle, runScript } from "../support/workerd.ts";
+import { clientOf, test } from "../support/world.ts";
+
+const needsRedisServer = true;
+
+test("2,000 callers in 8 Lockers cause one computation, and under one billed command each", async (world) => {
+  const lockers = await Array.fromAsync(times(8, () => world.another().then(({ locker }) => locker)));
+  let runs = 0;
+  const { billed } = await world.cost(async () => {
+    const values = await Promise.all(
+      times(2_000, (i) => lockers[i % 8].once("k", () => sleep(1_000).then(() => ++runs))),
+    );
+    assertEquals(new Set(values), new Set([1]));
+  });
+  assert(billed < 200, `${billed}`);
+}, { needsRedisServer });
+
+test("callers that share nothing in memory cost at most 10 billed commands each, and write nothing", async (world) => {
+  const sides = await Array.fromAsync(times(20, () => world.another()));
+  const finish = Promise.withResolvers<number>();
+  const first = world.locker.once("k", () => finish.promise);
+  await until(() => world.seen("acquired"));
+  const changes = async () =>
+    /changes_since_last_save:(\d+)/.exec(await world.proxy.command("INFO", "persistence") as string)![1];
+  const { billed } = await world.cost(async () => {
+    const before = await changes();
+    const values = Promise.all(sides.map(({ locker }) => locker.once("k", () => 0)));
+    await until(() => sides.every(({ proxy }) => proxy.traffic.requests >= 4));
+    assertEquals(await changes(), before);
+    finish.resolve(7);
+    assertEquals([await first, await values], [7, times(20, () => 7)]);
+  });
+  assert(billed <= 10 * 21, `${billed}`);
+}, { needsRedisServer });
+
+test("what JSON would empty is refused by name, at any depth, and a Date becomes text", async ({ locker }) => {
+  class Secretive {
+    #hidden = 1;
+    get shown() {
+      return this.#hidden;
+    }
+  }
+  class Point {
+    x = 1;
+  }
+  const emptied = [
+    new Map([[1, 2]]),
+    new Set([1]),
+    /x/,
+    new Error("x"),
+    new Headers(),
+    new Uint8Array(1),
+    new Secretive(),
+  ];
+  for (const value of [...emptied, new Response("x"), new ArrayBuffer(1), new URLSearchParams("a=1")]) {
+    await assertRejects(() => locker.once("k", () => value), TypeError, value.constructor.name);
+    await assertRejects(() => locker.once("k", () => ({ list: [{ value }] })), TypeError, '"value"');
+  }
+  assertEquals(await locker.once<unknown>("k", () => [new Date(0), new Point(), {}, new URL("http://a/")]), [
+    ...["1970-01-01T00:00:00.000Z", { x: 1 }, {}, "http://a/"],
+  ]);
+});
+
+test("values of 6 MB, 6 MB, 11 MB and 1 byte that finish in one tick all reach their callers", async (world) => {
+  const locker = world.lockerWith({ requestTimeout: 60_000 });
+  const sizes = [6e6, 6e6 + 1, 11e6, 1];
+  const finish = Promise.withResolvers<void>();
+  const lengths = (compute: (size: number) => Promise<string> | string) =>
+    Promise.all([...sizes, 11e6].map(async (size) => (await locker.once(`${size}`, () => compute(size))).length));
+  const first = lengths((size) => finish.promise.then(() => "x".repeat(size)));
+  await until(() => world.seen("acquired") === 4);
+  finish.resolve();
+  assertEquals([await first, world.seen("error")], [[...sizes, 11e6], 1]);
+  assertEquals(await lengths(() => ""), [6e6, 6e6 + 1, 0, 1, 0]);
+});
+
+test("a request or reply that is too large for one command's neighbours is sent again alone", async (world) => {
+  const { eval: run, evalsha, scan, get } = clientOf(world.proxy);
+  await Promise.all(["a", "b"].map((key) => world.locker.once(key, () => key)));
+  let together = 0;
+  const limited = async (key: string) => {
+    together++;
+    await Promise.resolve();
+    const isTooLarge = together > 1;
+    queueMicrotask(() => together = 0);
+    if (isTooLarge) throw new Error("ERR max request size exceeded");
+    return await get(key);
+  };
+  const locker = new Locker({ redis: { eval: run, evalsha, scan, get: limited } });
+  assertEquals(await Promise.all(["a", "b"].map((key) => locker.once(key, () => "again"))), ["a", "b"]);
+});
+
+test("50 callers in three processes find a token rejected, and exactly one refresh happens", async (world) => {
+  // A refresh token works once, and an access token until it is revoked.
+  const server = { generation: 0, isRevoked: false, refreshes: 0 };
+  await using tokens = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, async (request) => {
+    if (request.method === "GET") {
+      const isValid = !server.isRevoked &&
+        request.headers.get("authorization") === `Bearer access-${server.generation}`;
+      return new Response(null, { status: isValid ? 200 : 401 });
+    }
+    server.refreshes++;
+    if (await request.text() !== `refresh-${server.generation}`) return new Response("reused", { status: 400 });
+    const generation = ++server.generation;
+    await sleep(200);
+    server.isRevoked = false;
+    return Response.json({ access: `access-${generation}`, refresh: `refresh-${generation}`, expiresIn: 3_600 });
+  });
+  const env = { ...world.env, TOKENS: `http://127.0.0.1:${tokens.addr.port}` };
+  await using first = new Child("test/fixtures/oauth.ts", { env });
+  await using second = new Child("test/fixtures/oauth.ts", { env });
+  await using worker = await runScript(await bundle("test/fixtures/oauth.ts"), { bindings: env });
+  const urls = [
+    worker.url,
+    ...await Array.fromAsync([first, second], async (child) => (await child.says(/http:\S+/))[0]),
+  ];
+  const callApi = async (i: number) => (await fetch(urls[i % 3])).text();
+
+  assertEquals([await callApi(0), server.refreshes], ["200", 1]);
+  world.proxy.inject("stale-replica", { ms: 300 });
+  server.isRevoked = true;
+  assertEquals([await Promise.all(times(50, callApi)), server.refreshes], [times(50, () => "200"), 2]);
+});
