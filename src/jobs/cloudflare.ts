@@ -23,7 +23,8 @@ export interface ConsumeOptions extends DeliveryOptions {
 }
 
 /**
- * Handles a Cloudflare Queues batch: one key's messages in turn, and different keys in parallel.
+ * Handles a Cloudflare Queues batch: one key's messages in turn, or as many at once as the job's `concurrency`, and
+ * different keys in parallel.
  *
  * A deferred job is sent again and then acknowledged, so it never uses up `max_retries`. A message that could not be
  * handled (the store is down, the envelope is malformed) is retried by the platform, so give the queue a dead-letter
@@ -38,13 +39,20 @@ export async function consumeBatch(
   const isQueue = (name: string, queue: unknown) =>
     expect(typeof (queue as ConsumeOptions["queue"])?.send === "function", name, "a queue's producer binding");
   checkOptions(options, { ...DELIVERY_RULES, queue: isQueue }, ["jobs", "queue"]);
-  const lanes = new Map<string, Promise<void>>();
+  const lanes = new Map<string, { width: number; messages: QueueMessage[] }>();
   for (const message of batch.messages) {
     const { job, key } = Object(message.body);
-    const lane = [job, key].filter((part) => typeof part === "string").join(" ");
-    lanes.set(lane, Promise.resolve(lanes.get(lane)).then(() => consume(message, options)));
+    const name = JSON.stringify([job, key].filter((part) => typeof part === "string"));
+    const width = options.jobs.find(({ name }) => name === job)?.concurrency ?? 1;
+    if (!lanes.has(name)) lanes.set(name, { width, messages: [] });
+    lanes.get(name)!.messages.push(message);
   }
-  await Promise.all(lanes.values());
+  const drain = async (messages: QueueMessage[]) => {
+    while (messages.length) await consume(messages.shift()!, options);
+  };
+  await Promise.all(
+    [...lanes.values()].flatMap(({ width, messages }) => messages.slice(0, width).map(() => drain(messages))),
+  );
 }
 
 async function consume(message: QueueMessage, options: ConsumeOptions): Promise<void> {

@@ -1,5 +1,6 @@
 import { expect, number } from "../check.ts";
 import type { Job } from "./job.ts";
+import { PLATFORM_RETRIES } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";
 
 /** The arguments of a job that cron runs. */
@@ -14,7 +15,8 @@ export interface Tick {
  * On Workers, pass the controller that `scheduled` is given. `Deno.cron` gives no time, so pass `{ every }`, the
  * schedule's period in milliseconds: the tick is then the period since the epoch in which the call falls.
  *
- * Nothing delivers a tick again, so one that is deferred is skipped, unless you send its envelope to a queue.
+ * A tick that failed runs again if it is fired again, as by `Deno.cron`'s `backoffSchedule`. One that is deferred is
+ * skipped, unless you send its envelope to a queue.
  *
  * @throws {unknown} The job's error, so that the platform records a failed run.
  */
@@ -25,7 +27,8 @@ export async function runTick<Result>(
   expect(typeof tick === "object" && tick, "tick", "{ scheduledTime } or { every }");
   const scheduledTime = "every" in tick ? currentTick(tick.every) : tick.scheduledTime;
   number(0, Number.MAX_SAFE_INTEGER)("scheduledTime", scheduledTime);
-  const outcome = await job.run({ scheduledTime }, { id: `tick-${scheduledTime}` });
+  const options = { id: `tick-${scheduledTime}`, [PLATFORM_RETRIES]: true };
+  const outcome = await job.run({ scheduledTime }, options);
   if (outcome.status === "failed" || "error" in outcome) throw outcome.error;
   return outcome;
 }

@@ -5,7 +5,7 @@ import type { JobOutcome } from "./outcome.ts";
 /** What the queue adapters share. */
 export interface DeliveryOptions {
   /** The jobs that this queue carries. */
-  jobs: readonly { name: string; process(envelope: unknown): Promise<JobOutcome> }[];
+  jobs: readonly { name: string; concurrency?: number; process(envelope: unknown): Promise<JobOutcome> }[];
   /** Hears of a job that has failed for good. Default: `console.error`. */
   onFailed?: (error: unknown, envelope: JobEnvelope) => unknown;
   /** Hears of a message that could not be handled, and so is not acknowledged. Default: `console.error`. */

@@ -16,6 +16,8 @@ export interface JobEnvelope<Args = unknown> {
   attempt: number;
   /** Set by an adapter, in milliseconds since the epoch, when a delay is longer than the queue allows. */
   notBefore?: number;
+  /** Set by `run` with an `id`, which other arguments may share: a hash of the first attempt's arguments. */
+  argsHash?: string;
 }
 
 /** Fields that it does not know are kept, so that they survive a deferral by an older release. */
@@ -27,5 +29,6 @@ export function readEnvelope(value: unknown): JobEnvelope {
   text(0, 256)("envelope.key", value.key);
   safeInteger(1)("envelope.attempt", value.attempt);
   if (value.notBefore !== undefined) safeInteger(0)("envelope.notBefore", value.notBefore);
+  if (value.argsHash !== undefined) text(1, 64)("envelope.argsHash", value.argsHash);
   return value as unknown as JobEnvelope;
 }

@@ -23,6 +23,17 @@ export async function identify(value: unknown, path: string): Promise<string> {
   return byteLength(text) > MAX_PLAIN ? `sha256-${await hexDigest("SHA-256", text)}` : text;
 }
 
+/** As `identify`, for what a key function gave. Nothing at all is most likely a misspelt field, the same for all jobs. */
+export function identifyChoice(value: unknown, path: string): Promise<string> {
+  const isNothing = value === undefined || canonical(value, path) === "{}" && Object.keys(value as object).length > 0;
+  if (isNothing) throw new TypeError(`${path} gave undefined, which would make different jobs the same`);
+  return identify(value, path);
+}
+
+export async function hashArgs(args: unknown): Promise<string> {
+  return (await hexDigest("SHA-256", canonical(args, "args"))).slice(0, 32);
+}
+
 function write(value: unknown, path: string, parents: unknown[]): string {
   if (value === null || typeof value === "string" || typeof value === "boolean" || Number.isFinite(value)) {
     return JSON.stringify(value);

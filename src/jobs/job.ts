@@ -1,9 +1,11 @@
 import { callable, expect } from "../check.ts";
 import { engineOf } from "../lock/engine.ts";
+import { insist } from "../lock/retry.ts";
 import type { Locker } from "../locker.ts";
 import { ignore } from "../time.ts";
 import { type JobEnvelope, readEnvelope } from "./envelope.ts";
-import { checkJobOptions, type JobOptions } from "./options.ts";
+import { copy, hashArgs, identify, identifyChoice } from "./identity.ts";
+import { checkJobOptions, type JobOptions, PLATFORM_RETRIES } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";
 import { type PauseTime, toPauseEnd } from "./pause.ts";
 import { Runner } from "./runner.ts";
@@ -12,11 +14,13 @@ import { Runner } from "./runner.ts";
 export interface Job<Args = unknown, Result = unknown> {
   /** The job's name. */
   readonly name: string;
+  /** How many jobs of one key run at once. */
+  readonly concurrency?: number;
   /**
    * Makes an envelope and gives it to `send`. False if the job is `unique` and its key is already queued.
    * If `send` throws, the marker is taken back and the error is thrown on.
    *
-   * @throws {TypeError} If JSON cannot carry `args`.
+   * @throws {TypeError} If JSON cannot carry `args`, or a `key` function gives undefined.
    */
   enqueue(args: Args, send: (envelope: JobEnvelope<Args>) => unknown): Promise<boolean>;
   /**
@@ -57,33 +61,48 @@ export function defineJob<Args = void, Result = unknown>(
   locker: Locker,
   options: JobOptions<Args, Result>,
 ): Job<Args, Result> {
-  const { name, unique, ordered } = options = checkJobOptions(options);
+  const { name, key, unique, ordered, concurrency = 1 } = options = checkJobOptions(options);
   const runner = new Runner(engineOf(locker), options);
   const { state } = runner;
-  const process = async (value: unknown) => {
+  const keyOf = (args: Args) => key ? identifyChoice(key(args), "key") : identify(args, "args");
+
+  const wrap = async (given: Args, id: string = crypto.randomUUID()): Promise<JobEnvelope<Args>> => {
+    const args = copy(given, "args");
+    // A mistake in a window's key is shown to the sender, who can still do something about it.
+    await runner.windows(args);
+    return { v: 1, job: name, id, key: await keyOf(args), args, attempt: 1 };
+  };
+
+  const process = async (value: unknown, platformRetries?: boolean) => {
     const envelope = readEnvelope(value);
     expect(envelope.job === name, "envelope.job", JSON.stringify(name));
-    return await runner.process(envelope as JobEnvelope<Args>);
+    return await runner.process(envelope as JobEnvelope<Args>, platformRetries);
   };
+
   return {
     name,
-    process,
+    concurrency,
+    process: (envelope) => process(envelope),
     async enqueue(args, send) {
       callable("send", send);
-      const envelope = await runner.wrap(args);
-      const marked = unique || ordered;
+      const envelope = await wrap(args);
+      const isMarked = unique || ordered;
       try {
-        if (marked && (await state.step("enqueue", envelope)).status === "duplicate") return false;
+        if (isMarked && !await state.enqueue(envelope)) return false;
         await send(envelope);
         return true;
       } catch (error) {
-        if (marked) await state.step("withdraw", envelope).catch(ignore);
+        if (isMarked) await insist(() => state.withdraw(envelope)).catch(ignore);
         throw error;
       }
     },
-    run: async (args, { id } = {}) => process(await runner.wrap(args, id)),
+    async run(args, given = {}) {
+      const envelope = await wrap(args, given.id);
+      if (given.id !== undefined) envelope.argsHash = await hashArgs(envelope.args);
+      return await process(envelope, PLATFORM_RETRIES in given);
+    },
     pause: async (time) => void await state.pause(toPauseEnd(time)),
     unpause: () => state.unpause(),
-    clearUnique: async (args) => state.clearUnique(await runner.keyOf(args)),
+    clearUnique: async (args) => state.clearUnique(await keyOf(args)),
   };
 }

@@ -49,7 +49,7 @@ export interface JobOptions<Args, Result> extends Pick<LockOptions, "ttl" | "max
   name: string;
   /** The work. */
   run: (args: Args, context: JobContext) => Result | PromiseLike<Result>;
-  /** Picks the arguments that make two jobs the same. Default: all of them. */
+  /** Picks the arguments that make two jobs the same. It must not give undefined. Default: all of them. */
   key?: (args: Args) => unknown;
   /** How many jobs of one key run at once. Default 1. */
   concurrency?: number;
@@ -67,11 +67,16 @@ export interface JobOptions<Args, Result> extends Pick<LockOptions, "ttl" | "max
   rate?: RateWindow<Args> | readonly RateWindow<Args>[];
   /** Default: the first failure is final. */
   retry?: RetryOptions<Args>;
+  /** The job fails for good when this many runs in a row have crashed or lost their lease. Default 5. */
+  maxLostRuns?: number;
   /** Jobs with the same `pauseGroup` are paused together. */
   pauseGroup?: string;
   /** How long a finished envelope is known as a duplicate. Default 24 hours. */
   remember?: number;
 }
+
+/** An option of `Job.run` that only `runTick` gives: a failure is not final, since the platform may call again. */
+export const PLATFORM_RETRIES = Symbol("platformRetries");
 
 const isName = text(1, 100);
 const isPeriod = duration(1, 365 * DAY);
@@ -89,6 +94,7 @@ const RULES: Record<keyof JobOptions<unknown, unknown>, Check> = {
   orderTimeout: isPeriod,
   rate: (_, rate) => [rate].flat().forEach((window) => checkOptions(window as object, WINDOW_RULES, ["limit", "per"])),
   retry: isRetry,
+  maxLostRuns: whole(1),
   pauseGroup: isName,
   remember: isPeriod,
   ...rulesFor("ttl", "maxHold", "cooldown", "tags"),

@@ -1,37 +1,48 @@
-import { LockBusyError } from "../errors.ts";
+import { onAbort } from "../abort.ts";
+import { LockLostError } from "../errors.ts";
+import { fromJson } from "../json.ts";
 import { type Engine, privateSettings, soleDatabase } from "../lock/engine.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
-import { fromJson } from "../json.ts";
 import type { Settings } from "../lock/options.ts";
-import { JobState, type Verdict, type Window } from "../store/jobs.ts";
-import { DAY, ignore, jitter } from "../time.ts";
-import { attempt } from "./attempt.ts";
+import { insist } from "../lock/retry.ts";
+import { type Guards, JobState, ownIdOf, type Subject, type Verdict, type Window } from "../store/jobs.ts";
+import type { Step } from "../store/protocol.ts";
+import { after, DAY, ignore } from "../time.ts";
 import type { JobEnvelope } from "./envelope.ts";
-import { copy, identify } from "./identity.ts";
+import { identifyChoice } from "./identity.ts";
 import { type JobOptions, lockKeys } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";
+import { type Ended, runJob } from "./run.ts";
 
-type Refused = Exclude<Verdict, { status: "ok" }>;
-type Stale = Extract<Verdict, { status: "stale" }>;
+/** One delivery of an envelope. */
+interface Delivery<Args> {
+  envelope: JobEnvelope<Args>;
+  subject: Subject;
+  platformRetries: boolean;
+}
 
-/** Takes one job's envelopes through its guards: leases first, then the checks in Redis, then the run. */
+type Entry = { status: "granted"; lease: HeldLease; runs: number } | Verdict;
+
+/** Takes one job's envelopes through its guards. The guards are steps of the acquire and release scripts. */
 export class Runner<Args, Result> {
   readonly state: JobState;
-  #name: string;
+  #guards: Guards;
   #settings: Settings;
 
   constructor(private engine: Engine, private options: JobOptions<Args, Result>) {
-    const { name, pauseGroup, unique, ordered, rate, ttl, maxHold, cooldown, tags, concurrency } = options;
-    const { remember = DAY, uniqueFor = DAY / 24, orderTimeout = 300_000 } = options;
-    this.#name = encodeURIComponent(name);
-    this.state = new JobState(soleDatabase(engine, "a job"), {
-      name: this.#name,
+    const { name, pauseGroup, unique, ordered, ttl, maxHold, tags, cooldown = 0, concurrency = 1 } = options;
+    const { remember = DAY, uniqueFor = DAY / 24, orderTimeout = 300_000, maxLostRuns = 5 } = options;
+    this.#guards = {
+      name: encodeURIComponent(name),
       pause: pauseGroup ? `group:${pauseGroup}` : `job:${name}`,
       remember: Math.ceil(remember),
+      concurrency: Math.min(concurrency, 1e9),
+      cooldown: Math.ceil(cooldown),
+      maxLostRuns: Math.min(maxLostRuns, 1e9),
       ...(unique && { unique, uniqueFor: Math.ceil(uniqueFor) }),
       ...(ordered && { orderTimeout: Math.ceil(orderTimeout) }),
-      rated: Boolean(rate),
-    });
+    };
+    this.state = new JobState(soleDatabase(engine, "a job"), this.#guards);
     this.#settings = privateSettings(engine, {
       ttl,
       maxHold,
@@ -43,76 +54,121 @@ export class Runner<Args, Result> {
     });
   }
 
-  keyOf(args: Args): Promise<string> {
-    return identify(this.options.key ? this.options.key(args) : args, this.options.key ? "key" : "args");
-  }
-
-  async wrap(given: Args, id: string = crypto.randomUUID()): Promise<JobEnvelope<Args>> {
-    const args = copy(given, "args");
-    return { v: 1, job: this.options.name, id, key: await this.keyOf(args), args, attempt: 1 };
-  }
-
-  async process(envelope: JobEnvelope<Args>): Promise<JobOutcome<Args, Result>> {
-    const result = await this.#guard(envelope);
-    if (result.status !== "stale") return result;
-    const next = { ...envelope, attempt: result.attempt, args: fromJson<Args>(result.args) };
-    if (result.retryAfter <= 0) return this.process(next);
-    return { status: "deferred", reason: "retry", retryAfter: result.retryAfter, envelope: next };
-  }
-
-  async #guard(envelope: JobEnvelope<Args>): Promise<JobOutcome<Args, Result> | Stale> {
-    const rate = await this.#windows(envelope.args);
-    const further = this.#furtherKeys(envelope);
-    // A job whose turn has not come must not take the lease from the one whose turn it is.
-    if (this.options.ordered) {
-      const verdict = await this.state.step("look", envelope);
-      if (verdict.status !== "ok") return refusal(verdict, envelope);
-    }
-    const leases: HeldLease[] = [];
-    let ran = false;
-    try {
-      const meta = { job: this.options.name, id: envelope.id };
-      leases.push(await this.engine.acquire([`job:${this.#name}:${envelope.key}`], { ...this.#settings, meta }));
-      if (further.length) {
-        leases.push(await this.engine.acquire(further, { ...this.#settings, meta, limit: 1, cooldown: 0 }));
-        leases[1].signal.addEventListener("abort", () => leases[0].forfeit("one of the job's locks was lost"));
+  async process(envelope: JobEnvelope<Args>, platformRetries = false): Promise<JobOutcome<Args, Result>> {
+    let subject: Subject = envelope;
+    while (true) {
+      const result = await this.#deliver({ envelope, subject, platformRetries });
+      switch (result.status) {
+        case "another's id":
+          subject = { ...subject, id: ownIdOf(subject), argsHash: undefined };
+          break;
+        case "stale":
+          envelope = { ...envelope, attempt: result.attempt, args: fromJson<Args>(result.args) };
+          subject = { ...subject, attempt: result.attempt };
+          if (result.retryAfter <= 0) break;
+          return { status: "deferred", reason: "retry", retryAfter: result.retryAfter, envelope };
+        case "lost too often": {
+          const why = `${this.#guards.maxLostRuns} runs of the job crashed or outlasted their lease`;
+          return { status: "failed", error: new LockLostError(this.#keyOf(envelope), why) };
+        }
+        case "deferred":
+          return { status: "deferred", reason: result.reason, retryAfter: result.retryAfter, envelope };
+        case "duplicate":
+          return { status: "duplicate" };
+        case "ran":
+          return result.outcome;
       }
-      const verdict = await this.state.step("start", envelope, { rate });
-      if (verdict.status !== "ok") return refusal(verdict, envelope);
-      leases.forEach((lease) => lease.throwIfLost());
-      ran = true;
-      return await attempt(this.options, this.state, envelope, leases[0]);
-    } catch (error) {
-      if (!(error instanceof LockBusyError)) throw error;
-      // A holder usually ends long before its lease would, so only a cooldown's end is worth waiting for.
-      const busy = jitter(Math.min(error.retryAfter, Math.max(this.#settings.cooldown, 1_000)) + 20, 0.2);
-      return refusal(await this.state.step("look", envelope, { busy }) as Refused, envelope);
-    } finally {
-      for (const lease of leases) await (ran ? lease.finish() : lease.releaseWith({ cooldown: 0 }).catch(ignore));
     }
   }
 
-  /** With room for several jobs on the key, two deliveries of one envelope need a lock of their own. */
-  #furtherKeys({ args, id }: JobEnvelope<Args>): string[] {
-    const { locks = [] } = this.options;
-    const keys = lockKeys(typeof locks === "function" ? locks(args) : locks);
-    return this.#settings.limit > 1 ? [...keys, `job:${this.#name}#${id}`] : keys;
-  }
-
-  #windows(args: Args): Promise<Window[]> {
+  /** One rate window for each that the options give. */
+  windows(args: Args): Promise<Window[]> {
     return Promise.all(
       [this.options.rate ?? []].flat().map(async ({ limit, per, key }, i) => ({
         limit,
         per: Math.ceil(per),
         // By position too, so that the user 7 and the team 7 have separate windows.
-        key: key ? `${i}:${await identify(key(args), "rate.key")}` : "",
+        key: key ? `${i}:${await identifyChoice(key(args), "rate.key")}` : "",
       })),
     );
   }
-}
 
-function refusal<Args>(verdict: Refused, envelope: JobEnvelope<Args>): JobOutcome<Args, never> | Stale {
-  if (verdict.status === "stale") return verdict;
-  if (verdict.status === "duplicate") return { status: "duplicate" };
-  return { status: "deferred", reason: verdict.reason, retryAfter: verdict.retryAfter, envelope };
+  /** The job's other locks come first, so that a start, which spends, is never followed by a refusal. */
+  async #deliver(delivery: Delivery<Args>): Promise<Verdict | { status: "ran"; outcome: JobOutcome<Args, Result> }> {
+    const { envelope, subject } = delivery;
+    const rate = await this.windows(envelope.args);
+    const settings = { ...this.#settings, meta: { job: this.options.name, id: envelope.id } };
+    const otherKeys = this.#otherKeys(delivery);
+    let others: HeldLease | undefined;
+    if (otherKeys.length) {
+      const terms = { ...settings, limit: 1, cooldown: 0 };
+      const entry = await this.#enter(otherKeys, terms, this.state.begin("reserve", subject, rate));
+      if (entry.status !== "granted") return entry;
+      others = entry.lease;
+    }
+    let lease: HeldLease | undefined;
+    try {
+      const entry = await this.#enter([this.#keyOf(envelope)], settings, this.state.begin("start", subject, rate));
+      if (entry.status !== "granted") return entry;
+      lease = entry.lease;
+      onAbort(others?.signal, () => queueMicrotask(() => lease!.forfeit("one of the job's locks was lost")));
+      others?.throwIfLost();
+      return { status: "ran", outcome: await this.#run(delivery, lease, entry.runs) };
+    } finally {
+      await lease?.finish();
+      await others?.finish();
+    }
+  }
+
+  async #enter(keys: string[], settings: Settings, step: Step): Promise<Entry> {
+    const tried = await this.engine.attempt<unknown, Verdict>(keys, settings, { step });
+    if (tried.status === "decided") return tried.verdict;
+    if (tried.status === "busy") return tried.outcome as Verdict;
+    return { status: "granted", lease: tried.lease, runs: (tried.outcome as { runs?: number })?.runs ?? 0 };
+  }
+
+  async #run({ envelope, subject, platformRetries }: Delivery<Args>, lease: HeldLease, runs: number) {
+    const stopTouching = this.#keepMarker(subject);
+    const isLastChance = runs >= this.#guards.maxLostRuns;
+    const ended = await runJob(this.options, this.state, { envelope, lease, isLastChance, platformRetries })
+      .finally(stopTouching);
+    await this.#record(lease, subject, ended);
+    return ended.outcome;
+  }
+
+  /**
+   * If the store does not confirm an ending, this throws, so that the message comes again. A failure is reported all
+   * the same, or its redelivery could be a silent duplicate. So for a failure, the store is asked a few times.
+   */
+  async #record(lease: HeldLease, subject: Subject, { outcome, deferral }: Ended<Args, Result>): Promise<void> {
+    const record = () => lease.record(this.state.end(subject, deferral));
+    if (outcome.status === "failed") await insist(record).catch(ignore);
+    else if (deferral?.wasLost) await record().catch(ignore);
+    else await record();
+  }
+
+  /** An `until-done` marker has to outlast a run that is longer than `uniqueFor`. */
+  #keepMarker(subject: Subject): () => void {
+    const { unique, uniqueFor } = this.#guards;
+    let cancelTimer = ignore;
+    const touchLater = () => {
+      cancelTimer = after(Math.max(uniqueFor! / 3, 50), () => {
+        this.state.touch(subject).catch(ignore);
+        touchLater();
+      });
+    };
+    if (unique === "until-done") touchLater();
+    return () => cancelTimer();
+  }
+
+  #keyOf({ key }: JobEnvelope<Args>): string {
+    return `job:${this.#guards.name}:${key}`;
+  }
+
+  /** With room for several jobs on the key, two deliveries of one envelope need a lock of their own. */
+  #otherKeys({ envelope, subject }: Delivery<Args>): string[] {
+    const { locks = [] } = this.options;
+    const keys = lockKeys(typeof locks === "function" ? locks(envelope.args) : locks);
+    return this.#settings.limit > 1 ? [...keys, `job:${this.#guards.name}#${subject.id}`] : keys;
+  }
 }

@@ -153,15 +153,26 @@ export class HeldLease extends Lease {
   /** Releases once all background work has settled. A failure is an event. */
   async finish(step?: Step): Promise<Released | void> {
     while (this.#hasBackgroundWork) await Promise.all(this.#background);
-    return await this.releaseWith({ step }).catch(ignore);
+    // A release that has failed is being retried already, with its step.
+    if (!this.#retrying) return await this.releaseWith({ step }).catch(ignore);
   }
 
   /** As `finish`, but the caller waits for no background work, and the step does not either. Undefined is a failure. */
   async end(step: Step): Promise<Released | void> {
-    if (!this.#hasBackgroundWork) return await this.finish(step);
+    if (!this.#hasBackgroundWork) return await this.record(step).catch(ignore);
     const recorded = await this.#store.release(this.#tenure, { step, keepsLease: true }, {}).catch(ignore);
     this.#keepAlive(this.finish(recorded ? undefined : step));
     return recorded;
+  }
+
+  /** Runs a step with the release, once background work has settled; or by itself, if the holder has released. */
+  async record(step: Step): Promise<Released> {
+    while (this.#hasBackgroundWork) await Promise.all(this.#background);
+    const isSpent = this.#release || this.#state === "detached";
+    const released = !isSpent && await this.releaseWith({ step });
+    return released && released !== NOT_HELD
+      ? released
+      : await this.#store.release(this.#tenure, { step, keepsLease: true }, {});
   }
 
   /** Tells the listeners of a failure that has no caller to be thrown to. */

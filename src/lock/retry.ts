@@ -1,5 +1,5 @@
 import { LockStoreError } from "../errors.ts";
-import { after, now } from "../time.ts";
+import { after, now, sleep } from "../time.ts";
 
 const PAUSES = [50, 250, 1_000, 2_000, 4_000, 8_000];
 /** A process that has nothing else to do stays for pauses up to this long, and no longer. */
@@ -22,4 +22,17 @@ export async function retryRelease(send: () => Promise<unknown>, leaseLeft: numb
       if (!isWorthRetrying(error)) return;
     }
   }
+}
+
+/** Sends a request that matters to others more than to its caller up to three times, within a third of a second. */
+export async function insist<T>(send: () => Promise<T>): Promise<T> {
+  for (const pause of PAUSES.slice(0, 2)) {
+    try {
+      return await send();
+    } catch (error) {
+      if (!isWorthRetrying(error)) throw error;
+      await sleep(pause);
+    }
+  }
+  return await send();
 }

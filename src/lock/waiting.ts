@@ -3,14 +3,12 @@ import type { Claim, Ending, Store } from "../store/protocol.ts";
 import { ignore, jitter, now, sleep, within } from "../time.ts";
 import { keepAlive } from "./events.ts";
 import type { Settings } from "./options.ts";
-import { isWorthRetrying } from "./retry.ts";
+import { insist } from "./retry.ts";
 import { waitFor } from "./wait_loop.ts";
 import { type Result, Waiter } from "./waiter.ts";
 
 /** How long a failed or cancelled call waits to hear that it has left the queue. */
 const FAREWELL = 1_000;
-/** The pauses before it says so again. */
-const FAREWELL_RETRIES = [50, 250];
 /** How many grants of one call may be partial. */
 const MOST_PARTIAL = 3;
 
@@ -60,11 +58,7 @@ async function converse(call: Call, waiter: Waiter): Promise<Result> {
 }
 
 async function withdraw({ store, claim, settings }: Call, { token }: Waiter): Promise<void> {
-  const send = () => store.release({ keys: claim.keys, token, fence: 0 }, {}, {});
-  const sent = FAREWELL_RETRIES.reduce(
-    (earlier, pause) => earlier.catch((error) => isWorthRetrying(error) ? sleep(pause).then(send) : Promise.reject()),
-    send(),
-  ).then(ignore, ignore);
+  const sent = insist(() => store.release({ keys: claim.keys, token, fence: 0 }, {}, {})).then(ignore, ignore);
   keepAlive(settings.waitUntil, sent);
   await within(sent, FAREWELL, ignore);
 }

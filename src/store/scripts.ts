@@ -460,7 +460,7 @@ return nil
 end
 state.holders = {}
 Tombstones.add(state, Request.token, holder.since)
-redis.call("SET", KEYS[1], Formats.joinSmall(state, ""), "KEEPTTL")
+redis.call("SET", KEYS[1], Formats.joinSmall(state, ""), "XX", "KEEPTTL")
 return '{"edgeLock":1,"held":true}'
 end
 return releaseAlone
@@ -495,6 +495,304 @@ local grant = '{"edgeLock":1,"status":"granted","fence":"%s","slot":0,"indexes":
 return string.format(grant, fence, holder.expires, Clock.now)
 end
 return takeUnusedKey
+end)()
+`;
+
+const JOBS_JOB = `local Job = (function()
+local Job = {}
+function Job.open(keys, step, json)
+Job.keys = keys
+Job.step = step
+Job.terms = cjson.decode(json)
+end
+function Job.key(role)
+return Job.keys[Job.terms.roles[role]]
+end
+return Job
+end)()
+`;
+
+const JOBS_ORDER = `local Order = (function()
+local Order = {}
+local WEEK = 604800000
+local BATCH = 32
+local ENOUGH_SAMPLES = 3
+local function prolong(role, delay)
+local life = delay + Job.terms.orderTimeout + WEEK
+if redis.call("PTTL", Job.key(role)) < life then
+redis.call("PEXPIRE", Job.key(role), integer(life))
+end
+end
+local function enqueuedAt(id)
+return id and tonumber(redis.call("ZSCORE", Job.key("order"), id) or nil)
+end
+local function idAt(position)
+return redis.call("ZRANGE", Job.key("order"), position, position)[1]
+end
+local function expect(id, when, delay)
+if Job.terms.orderTimeout and enqueuedAt(id) then
+redis.call("HSET", Job.key("expected"), id, when)
+prolong("expected", delay)
+prolong("order", delay)
+end
+end
+function Order.add()
+if Job.terms.orderTimeout then
+local score = math.max(Clock.now, (enqueuedAt(idAt(-1)) or 0) + 1)
+redis.call("ZADD", Job.key("order"), "NX", integer(score), Job.terms.id)
+prolong("order", 0)
+end
+end
+function Order.remove(id)
+if Job.terms.orderTimeout then
+redis.call("ZREM", Job.key("order"), id)
+redis.call("HDEL", Job.key("expected"), id)
+end
+end
+function Order.start()
+expect(Job.terms.id, "running", 0)
+end
+function Order.expectAfter(delay)
+expect(Job.terms.id, integer(Clock.now + delay), delay)
+end
+function Order.ahead()
+return Job.terms.orderTimeout and redis.call("ZRANK", Job.key("order"), Job.terms.id) or 0
+end
+local function turnIn(pace, ahead, untilNext, certain)
+local delay = untilNext + (ahead - 1) * Pace.interval(pace)
+if pace.samples < ENOUGH_SAMPLES then
+local waited = Clock.now - enqueuedAt(Job.terms.id)
+delay = math.min(delay, certain + math.max(waited / 2, ahead * Pace.interval({})))
+end
+local predecessorDue = tonumber(redis.call("HGET", Job.key("expected"), idAt(ahead - 1)) or nil) or 0
+return math.max(delay, predecessorDue - Clock.now + 1)
+end
+function Order.delayBehindRun(ahead, age)
+local pace = Pace.open()
+return turnIn(pace, ahead, Pace.untilEnd(pace, age, 0.5), Job.terms.cooldown)
+end
+function Order.delay(isSure)
+local missedSince
+local total = Order.ahead()
+for ahead = total, 1, -1 do
+local first = idAt(0)
+local entry = redis.call("HGET", Job.key("expected"), first)
+local due = tonumber(entry or nil)
+if not isSure and (entry == "running" or due and Clock.now >= due + Job.terms.orderTimeout) then
+return nil
+end
+if not due then
+due = not entry and missedSince and math.max(missedSince, enqueuedAt(first)) or Clock.now
+expect(first, integer(due), 0)
+end
+local untilLost = due + Job.terms.orderTimeout - Clock.now
+if untilLost > 0 then
+local pace = Pace.open()
+local untilDue = math.max(due - Clock.now, 0)
+local untilNext = math.min(untilDue + math.max(Pace.interval(pace), Clock.now - due), untilLost)
+return turnIn(pace, ahead, untilNext, untilDue)
+end
+if total - ahead >= BATCH then
+return 1
+end
+missedSince = due
+Order.remove(first)
+end
+end
+return Order
+end)()
+`;
+
+const JOBS_PACE = `local Pace = (function()
+local Pace = {}
+local UNKNOWN_DURATION = 100
+local SLACK = 1.15
+local GAP = 20
+local LIFE = 3600000
+local function read()
+local text = redis.call("GET", Job.key("pace"))
+return text and cjson.decode(text)
+end
+local function save(pace)
+local life = math.max((pace.bookedUntil or 0) - Clock.now, 0) + (pace.duration or 0) + LIFE
+redis.call("SET", Job.key("pace"), cjson.encode(pace), "PX", integer(life))
+end
+function Pace.open()
+local pace = read()
+if not pace then
+pace = { samples = 0 }
+save(pace)
+end
+return pace
+end
+function Pace.noteRun(duration)
+local pace = read()
+if pace then
+pace.duration = math.ceil(math.min(duration, ((pace.duration or duration) * 2 + duration) / 3))
+pace.samples = pace.samples + 1
+pace.endedAt = Clock.now
+save(pace)
+end
+end
+function Pace.interval(pace)
+return ((pace.duration or UNKNOWN_DURATION) * SLACK + GAP + Job.terms.cooldown) / Job.terms.concurrency
+end
+function Pace.untilEnd(pace, age, growth)
+local expected = (pace.duration or UNKNOWN_DURATION) * SLACK
+return (age < expected and expected - age or growth * age) + GAP + Job.terms.cooldown
+end
+function Pace.book(pace, delay, age)
+local wasIdle = pace.endedAt and Clock.now - age - pace.endedAt > 2 * Pace.interval(pace) + 5000
+local taken = not wasIdle and pace.bookedUntil or 0
+pace.bookedUntil = math.ceil(math.max(Clock.now + delay, taken + Pace.interval(pace)))
+pace.endedAt = not wasIdle and pace.endedAt or nil
+save(pace)
+return pace.bookedUntil - Clock.now
+end
+return Pace
+end)()
+`;
+
+const JOBS_PROGRESS = `local Progress = (function()
+local Progress = {}
+local DAY = 86400000
+local SEAL_LIFE = "60000"
+function Progress.read()
+local text = redis.call("GET", Job.key("progress"))
+if text == "done" then
+return { isDone = true }
+end
+return text and text ~= "sealed" and cjson.decode(text) or { attempt = 0 }
+end
+function Progress.isAnothersId()
+if not Job.terms.argsHash then
+return false
+end
+local texts = redis.call("MGET", Job.key("claim"), Job.key("ownProgress"))
+return texts[2] or texts[1] and texts[1] ~= Job.terms.argsHash
+end
+local function write(text, life)
+if Job.terms.argsHash then
+redis.call("SET", Job.key("claim"), Job.terms.argsHash, "PX", integer(life))
+end
+redis.call("SET", Job.key("progress"), text, "PX", integer(life))
+end
+function Progress.save(progress, delay)
+write(cjson.encode(progress), delay + math.max(Job.terms.remember, DAY))
+end
+function Progress.finish()
+write("done", Job.terms.remember)
+end
+function Progress.seal()
+redis.call("SET", Job.key("progress"), "sealed", "NX", "PX", SEAL_LIFE)
+end
+function Progress.outdated(progress)
+if not progress.isDone and progress.attempt > Job.terms.attempt then
+return { status = "stale", attempt = progress.attempt, args = progress.args, retryAfter = progress.at - Clock.now }
+end
+end
+return Progress
+end)()
+`;
+
+const JOBS_RATE = `local Rate = (function()
+local Rate = {}
+local LONGEST_SPREAD = 300000
+local function gapOf(window)
+return math.min(window.per / 8 + 5, LONGEST_SPREAD)
+end
+local function scheduleLife(window)
+return integer(3 * window.per + 5000)
+end
+local function readWindows()
+for position, window in ipairs(Job.terms.rate) do
+window.key = Job.key("rate" .. position)
+window.scheduleKey = Job.key("schedule" .. position)
+local texts = redis.call("MGET", window.key, window.scheduleKey)
+window.used = tonumber(texts[1] or 0)
+window.schedule = texts[2] and cjson.decode(texts[2])
+end
+return Job.terms.rate
+end
+local function timeLeft(window)
+return window.used > 0 and math.max(redis.call("PTTL", window.key), 1) or window.per
+end
+local function nextPlace(window)
+local period = window.schedule
+if not period or period.from <= Clock.now then
+local booked = period and period.to > Clock.now and period.count or 0
+period = { from = Clock.now, to = Clock.now + timeLeft(window), count = math.max(window.used, booked) }
+end
+if period.count >= window.limit then
+local from = math.ceil(period.to + gapOf(window))
+period = { from = from, to = from + window.per, count = 0 }
+end
+local spread = period.from > Clock.now and math.min(window.per / 4, LONGEST_SPREAD) or 0
+return period, period.from + spread * period.count / window.limit
+end
+function Rate.isExceeded()
+for _, window in ipairs(readWindows()) do
+if window.used >= window.limit then
+return true
+end
+end
+return false
+end
+function Rate.book()
+local at = Clock.now
+for _, window in ipairs(Job.terms.rate) do
+local place
+window.schedule, place = nextPlace(window)
+at = math.max(at, place)
+end
+for _, window in ipairs(Job.terms.rate) do
+if at < window.schedule.to then
+window.schedule.count = window.schedule.count + 1
+redis.call("SET", window.scheduleKey, cjson.encode(window.schedule), "PX", scheduleLife(window))
+end
+end
+return at - Clock.now
+end
+function Rate.spend()
+for _, window in ipairs(readWindows()) do
+redis.call("SET", window.key, integer(window.used + 1), "PX", integer(timeLeft(window)))
+if window.schedule and window.used == 0 then
+redis.call("PEXPIRE", window.scheduleKey, scheduleLife(window))
+end
+end
+end
+return Rate
+end)()
+`;
+
+const JOBS_UNIQUE = `local Unique = (function()
+local Unique = {}
+local function isMine()
+return Job.terms.unique and redis.call("GET", Job.key("unique")) == Job.terms.id
+end
+function Unique.claim()
+return not Job.terms.unique
+or redis.call("SET", Job.key("unique"), Job.terms.id, "NX", "PX", integer(Job.terms.uniqueFor))
+or isMine()
+end
+function Unique.prolong(delay)
+if isMine() then
+redis.call("PEXPIRE", Job.key("unique"), integer(delay + Job.terms.uniqueFor))
+end
+end
+function Unique.clear()
+if isMine() then
+redis.call("DEL", Job.key("unique"))
+end
+end
+function Unique.start()
+if Job.terms.unique == "until-start" then
+Unique.clear()
+else
+Unique.prolong(0)
+end
+end
+return Unique
 end)()
 `;
 
@@ -555,10 +853,14 @@ local answer = Admission.describe(holds)
 answer.extended = call.extended
 return answer
 end
+local function askStep(call, hook)
+local verdict = call.step[hook] and call.step[hook](call.records)
+return verdict and refuse(call, { status = "decided", verdict = verdict })
+end
 local function refuseIfEnded(call)
 for _, record in ipairs(call.records) do
 if Tombstones.has(record.state, Request.token) then
-return refuseAsBusy(call, call.records)
+return askStep(call, "check") or refuseAsBusy(call, call.records)
 end
 end
 end
@@ -586,8 +888,7 @@ end
 return granted(call, holds)
 end
 local function consultStep(call)
-local verdict = call.step.check and call.step.check(call.records)
-return verdict and refuse(call, { status = "decided", verdict = verdict })
+return askStep(call, "check")
 end
 local function considerOwner(call)
 for _, record in ipairs(count == #call.records and call.records or {}) do
@@ -619,6 +920,10 @@ table.insert(isFreeForCaller(record) and free or call.blocked, record)
 end
 if #free < count then
 return nil
+end
+local objection = askStep(call, "approve")
+if objection then
+return objection
 end
 Standing.leave(call.records)
 local holds = Admission.enter({ unpack(free, 1, count) }, ask, Request.token)
@@ -1774,8 +2079,8 @@ end)()
 `;
 
 export const ACQUIRE: Script = {
-  hash: "87de42216d472355c09829a8fa243d2c95f222a6",
-  flaggedHash: "6c0538c0e642e41dc0a4690ed7f72269c312883c",
+  hash: "a00111cbfc03562fcbc71f7875a388531ea4c27d",
+  flaggedHash: "acab34e0d8333440a125861cb35dc84316b89674",
   parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_LIMITS, LOCK_REQUEST, LOCK_FORMATS, FAST_UNUSED_KEY, `local grant = takeUnusedKey()
 if grant then
 return grant
@@ -1817,8 +2122,8 @@ return Reply.encode(view)
 };
 
 export const BURST_BEGIN: Script = {
-  hash: "47750839b777a818db804220715042843fe795f7",
-  flaggedHash: "7da57de7764c740adab394f602a40129ec607073",
+  hash: "12bb28f4aefafeb03b9937467a5fcbea12ac2fae",
+  flaggedHash: "1c4e77c2f8a98593dde6b2cf75a1b82e03084f1e",
   parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, STEPS_BURST, COMMON_RECENT, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
 local runner = Tombstones.idOf(Request.token)
@@ -1979,6 +2284,198 @@ return Reply.encode({ cursor = page[1], fields = fields, alive = alive })
 `],
 };
 
+export const JOB_DELETE: Script = {
+  hash: "afd7b8e9427723bfc9ccc784748a4547a8fefd02",
+  flaggedHash: "bc09eb97ec96cf43cc7323a73390626d9e03bfe2",
+  parts: [COMMON_CLOCK, COMMON_RECENT, COMMON_REPLY, COMMON_ONLY_ONCE, `local function decide()
+return { existed = redis.call("EXISTS", KEYS[1]) == 1 }
+end
+local function act()
+redis.call("DEL", KEYS[1])
+end
+return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
+`],
+};
+
+export const JOB_END: Script = {
+  hash: "291f0fe17529a16b01b1f6de72780f361b95875d",
+  flaggedHash: "bd5736a1374011765b31acb396e6d96e1244f9a0",
+  parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, JOBS_JOB, JOBS_PROGRESS, JOBS_UNIQUE, JOBS_PACE, JOBS_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
+local function finish(progress)
+if not progress.isDone then
+Progress.finish()
+end
+Unique.clear()
+Order.remove(Job.terms.id)
+end
+local function defer(progress)
+local terms = Job.terms
+Unique.prolong(terms.delay)
+Order.expectAfter(terms.delay)
+progress.runner = nil
+progress.runs = terms.wasLost and progress.runs or nil
+if terms.nextArgs then
+progress = { attempt = terms.attempt + 1, args = terms.nextArgs, at = Clock.now + terms.delay }
+end
+Progress.save(progress, terms.delay)
+end
+local function before(stands, holder)
+local progress = Progress.read()
+if Progress.outdated(progress) then
+return
+end
+if stands then
+Pace.noteRun(Clock.now - holder.since)
+end
+if Job.step == "finish" then
+finish(progress)
+elseif progress.runner == Tombstones.idOf(Request.token) then
+defer(progress)
+end
+end
+return Release.run({ before = before })
+`],
+};
+
+export const JOB_MARK: Script = {
+  hash: "0e940f1a4747f6b0c04cf3112d94f1686d9e748e",
+  flaggedHash: "73183d3e3ee6e5b00dcb1ed0196c5cac8803b03b",
+  parts: [COMMON_CLOCK, COMMON_RECENT, COMMON_REPLY, JOBS_JOB, COMMON_INTEGER, JOBS_PROGRESS, JOBS_UNIQUE, JOBS_PACE, JOBS_ORDER, `Job.open(KEYS, ARGV[2], ARGV[3])
+local status = "ok"
+if not isRecent(tonumber(ARGV[1])) then
+status = "late"
+elseif Job.step == "touch" then
+Unique.prolong(0)
+elseif Job.step == "withdraw" then
+Progress.seal()
+Unique.clear()
+Order.remove(Job.terms.id)
+elseif redis.call("EXISTS", Job.key("progress")) == 0 and Unique.claim() then
+Order.add()
+else
+Progress.seal()
+status = "duplicate"
+end
+return Reply.encode({ status = status })
+`],
+};
+
+export const JOB_PAUSE: Script = {
+  hash: "9e0ae6de36feeb8b687a6b65d9f3a9e5df263651",
+  flaggedHash: "73b891542a45b53ce2239b0b75c115ff20ec8f07",
+  parts: [COMMON_CLOCK, COMMON_INTEGER, COMMON_RECENT, COMMON_REPLY, COMMON_ONLY_ONCE, `local standing = Clock.now + math.max(redis.call("PTTL", KEYS[1]), 0)
+local function decide()
+return { ends = math.max(ARGV[3] + (ARGV[2] == "for" and Clock.now or 0), standing) }
+end
+local function act(answer)
+if answer.ends > standing then
+redis.call("SET", KEYS[1], "1", "PX", integer(answer.ends - Clock.now))
+end
+end
+return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
+`],
+};
+
+export const JOB_START: Script = {
+  hash: "35648e86d11440495727a72f04a8c3c99234c1ff",
+  flaggedHash: "7169973f87e2cfdbc684f11afc3b3a3cccb0504e",
+  parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_RECENT, COMMON_REPLY, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, JOBS_JOB, JOBS_PROGRESS, JOBS_UNIQUE, JOBS_PACE, JOBS_ORDER, JOBS_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
+local LONGEST_BUSY = 3600000
+local me = Tombstones.idOf(Request.token)
+local progress = Progress.read()
+local lockRecords
+local function deferred(reason, delay)
+delay = math.ceil(delay)
+Unique.prolong(delay)
+Order.expectAfter(delay)
+return { status = "deferred", reason = reason, retryAfter = delay }
+end
+local function booked(reason, book)
+local key = Job.key("booking")
+local left = redis.call("GET", key) == reason and redis.call("PTTL", key) or 0
+if left <= 0 then
+left = math.max(math.ceil(book()), 1)
+redis.call("SET", key, reason, "PX", integer(left))
+end
+return deferred(reason, left)
+end
+local function endForGood(verdict)
+Unique.clear()
+Order.remove(Job.terms.id)
+return verdict
+end
+local function check(records)
+lockRecords = records
+if Progress.isAnothersId() then
+return { status = "another's id" }
+end
+return progress.isDone and endForGood({ status = "duplicate" }) or Progress.outdated(progress)
+end
+local function approve()
+if Job.step == "start" and (progress.runs or 0) >= Job.terms.maxLostRuns then
+Progress.finish()
+return endForGood({ status = "lost too often" })
+end
+local untilTurn = Order.delay(Job.step == "start")
+if untilTurn then
+return deferred("order", untilTurn)
+end
+local paused = redis.call("PTTL", Job.key("pause"))
+if paused > 0 then
+return deferred("paused", paused + Job.terms.random * math.min(paused, 1000))
+end
+return Rate.isExceeded() and booked("rate", Rate.book) or nil
+end
+local function describeHolders()
+local age, cooldownLeft
+for _, record in ipairs(lockRecords) do
+for _, holder in ipairs(record.holders) do
+if holder.cooling then
+cooldownLeft = math.min(cooldownLeft or math.huge, holder.expires - Clock.now)
+else
+age = math.min(age or math.huge, Clock.now - holder.since)
+end
+end
+end
+return math.max(age or 0, 0), cooldownLeft
+end
+local function refused()
+local age, cooldownLeft = describeHolders()
+local soon = math.min(math.max(2 * age, 1000), LONGEST_BUSY)
+if progress.runner then
+return { status = "deferred", reason = "busy", retryAfter = soon }
+end
+local ahead = Order.ahead()
+if ahead > 0 then
+return deferred("order", Order.delayBehindRun(ahead, age))
+end
+return booked("busy", function()
+local pace = Pace.open()
+local untilFree = cooldownLeft or pace.duration and Pace.untilEnd(pace, age, 2) or soon + Job.terms.cooldown
+return Pace.book(pace, untilFree + 1, age)
+end)
+end
+local function start()
+if progress.runner ~= me and not progress.isDone then
+Rate.spend()
+Unique.start()
+Order.start()
+progress.runs = (progress.runs or 0) + 1
+progress.runner = me
+Progress.save(progress, 0)
+end
+return { runs = progress.runs }
+end
+local function after(answer)
+if answer.status == "busy" then
+return refused()
+end
+return answer.status == "granted" and Job.step == "start" and start() or nil
+end
+return Acquire.run({ check = check, approve = approve, after = after })
+`],
+};
+
 export const LATCH: Script = {
   hash: "bb5208878e381a4ce631811da73271b101e53c18",
   flaggedHash: "9ee46062202568a71b369014ee4c135d58997506",
@@ -1996,8 +2493,8 @@ return Reply.encode({ left = left })
 };
 
 export const ONCE_BEGIN: Script = {
-  hash: "2a143519cb70968ec396ee1a276252d8f2f04a33",
-  flaggedHash: "3fb165e6a5da0a6b39a99d7adb53c7ac3423279e",
+  hash: "9f88894e803442c8398ca7c10974590a84976d19",
+  flaggedHash: "a687656ff7655f9816ab76bbdde22775536f5a32",
   parts: [COMMON_CLOCK, LOCK_REQUEST, LOCK_STEP, STEPS_CACHE, COMMON_RECENT, COMMON_REPLY, LOCK_LIMITS, COMMON_INTEGER, LOCK_TOMBSTONES, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local caller = cjson.decode(Step.args[1])
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local note = cache.note
@@ -2024,8 +2521,8 @@ return Acquire.run({ check = check, after = after })
 };
 
 export const ONCE_END: Script = {
-  hash: "eebf5888a12dbb5c714da33fbc75fdd54ad4ddce",
-  flaggedHash: "68d9eed136425eeefe3c638ec4e0cbd54d957d68",
+  hash: "4e3eb78664a72131e413775635cb41b559c89e9c",
+  flaggedHash: "42ff5f5f8743cee83c75d45c7de37bde0b6f4e28",
   parts: [COMMON_CLOCK, COMMON_INTEGER, COMMON_REPLY, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `local FOR_WAITERS = 15000
 local MOST_PUSHED = 8000
 local terms = cjson.decode(Step.args[1])
@@ -2051,7 +2548,7 @@ local function rest()
 local note = readNote()
 if note.id then
 note.retryAt = Clock.now + terms.restFor
-redis.call("SET", Step.keys[2], cjson.encode(note), "KEEPTTL")
+redis.call("SET", Step.keys[2], cjson.encode(note), "XX", "KEEPTTL")
 end
 end
 local function before(stands, holder)
@@ -2105,10 +2602,10 @@ return cjson.encode({ edgeLock = 1, news = news, isTaken = isTaken })
 };
 
 export const PROBE: Script = {
-  hash: "d21033e879a3658eb1a4f240f5b6bf39d102e8c3",
-  flaggedHash: "29dca0e73f5741c37776c7ee54a3a336f095a56d",
+  hash: "fdcfc4acced1511b6ee4355dbe71bb6f028f56ae",
+  flaggedHash: "93c41599f764afb55835aefa35d91b2384c9c91c",
   parts: [COMMON_INTEGER, COMMON_CLOCK, COMMON_REPLY, `redis.call("SET", KEYS[1], "first", "PX", "1000")
-redis.call("SET", KEYS[1], "second", "KEEPTTL")
+redis.call("SET", KEYS[1], "second", "XX", "KEEPTTL")
 local keepsExpiry = redis.call("PTTL", KEYS[1]) > 0
 local isExact = integer(cjson.decode('{"n":"1700000000123456"}').n + 1) == "1700000000123457"
 if ARGV[1] ~= "" then
@@ -2119,8 +2616,8 @@ return Reply.encode({ works = keepsExpiry and isExact })
 };
 
 export const RELEASE: Script = {
-  hash: "a3880e38719e042d8d7b4658ed46cb3fd8f5420c",
-  flaggedHash: "b4a4cb7cf96985377867e3b1e6b37e5796b1e359",
+  hash: "9bc3a059a7a355f2320f92179b7d900cb8cb404f",
+  flaggedHash: "fe3fdcf677546dfa16901528fe91c8c846f93532",
   parts: [LOCK_LIMITS, LOCK_REQUEST, LOCK_FORMATS, COMMON_INTEGER, LOCK_TOMBSTONES, FAST_LONE_RELEASE, `local released = releaseAlone()
 if released then
 return released
@@ -2172,8 +2669,8 @@ return Reply.encode({ held = true, expires = term.expires, final = term.final, s
 };
 
 export const REQUEST_BEGIN: Script = {
-  hash: "b769d4c2d5c3b9abbae631911e1e3328dff3499d",
-  flaggedHash: "9fcfef2ddc5a56e959912ee41582920289ef1e2c",
+  hash: "fc871c83af7df98db737e39642952608533bb186",
+  flaggedHash: "d6f8ab864a667460dc3b5d2822877d6cb08e7bcd",
   parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, STEPS_REQUEST, COMMON_RECENT, COMMON_REPLY, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local STREAMING = 30000
 local head, response = Stored.read()
 local function check()

@@ -41,7 +41,7 @@ test("a job without guards sends nothing to enqueue, and a finished envelope is 
   const job = defineJob(world.locker, { name, remember: 400, run: (n: number, { attempt }) => n + attempt });
   const envelope = await enqueued(job, 1);
   assertEquals(world.proxy.traffic.requests, 0);
-  assertEquals([await job.process(envelope), world.proxy.traffic.requests], [{ status: "done", value: 2 }, 4]);
+  assertEquals([await job.process(envelope), world.proxy.traffic.requests], [{ status: "done", value: 2 }, 2]);
   assertEquals(await job.process(envelope), { status: "duplicate" });
   await until(async () => await verdict(job.process(envelope)) === "done");
 });
@@ -165,9 +165,15 @@ test("rate windows are spent all or none, per job or per key, and a deferral spe
   assertEquals(verdicts, ["done", "done", "rate", "rate", "rate", "done", "done", "done", "rate"]);
   assert((await deferral(job.run("a"))).retryAfter > 86_000_000);
   const delays = await Promise.all(times(20, async (i) => (await deferral(job.run(`u${i}`))).retryAfter));
-  assert(
-    Math.min(...delays) > 55_000 && Math.max(...delays) < 120_000 && Math.max(...delays) - Math.min(...delays) > 5_000,
-  );
+  // Each later window is given as many as it has room for, and "d" has a place in the first.
+  const windows = Map.groupBy(delays, (delay) => Math.floor(delay / 66_000));
+  assertEquals([[...windows.keys()], [...windows.values()].map(({ length }) => length)], [[1, 2, 3, 4, 5], [
+    4,
+    5,
+    5,
+    5,
+    1,
+  ]]);
 });
 
 test("a job deferred by its rate runs in the next window", async ({ locker }) => {

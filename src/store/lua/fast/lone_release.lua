@@ -19,7 +19,7 @@ local function releaseAlone()
   end
   state.holders = {}
   Tombstones.add(state, Request.token, holder.since)
-  redis.call("SET", KEYS[1], Formats.joinSmall(state, ""), "KEEPTTL")
+  redis.call("SET", KEYS[1], Formats.joinSmall(state, ""), "XX", "KEEPTTL")
   return '{"edgeLock":1,"held":true}'
 end
 

@@ -83,10 +83,15 @@ local function granted(call, holds)
   return answer
 end
 
+local function askStep(call, hook)
+  local verdict = call.step[hook] and call.step[hook](call.records)
+  return verdict and refuse(call, { status = "decided", verdict = verdict })
+end
+
 local function refuseIfEnded(call)
   for _, record in ipairs(call.records) do
     if Tombstones.has(record.state, Request.token) then
-      return refuseAsBusy(call, call.records)
+      return askStep(call, "check") or refuseAsBusy(call, call.records)
     end
   end
 end
@@ -120,8 +125,7 @@ local function claimGrant(call)
 end
 
 local function consultStep(call)
-  local verdict = call.step.check and call.step.check(call.records)
-  return verdict and refuse(call, { status = "decided", verdict = verdict })
+  return askStep(call, "check")
 end
 
 -- An owner passes the queue, which may be waiting for the key that it holds. A pool has other keys to offer.
@@ -158,6 +162,10 @@ local function takeFreeKeys(call)
   end
   if #free < count then
     return nil
+  end
+  local objection = askStep(call, "approve")
+  if objection then
+    return objection
   end
   Standing.leave(call.records)
   local holds = Admission.enter({ unpack(free, 1, count) }, ask, Request.token)
@@ -220,9 +228,9 @@ local PHASES = {
   queueOrRefuse,
 }
 
--- `step` may have two functions. A verdict from `check(records)` ends the call without a lease.
--- `after(answer)` runs once the records are saved, and what it gives is the answer's `outcome`.
--- A request may be resent or killed at any command, so both must be safe to run again.
+-- `step` may have three functions. A verdict from `check(records)`, or from `approve(records)` once the keys are known
+-- to be free, ends the call without a lease. `after(answer)` runs when the records are saved, and gives the answer's
+-- `outcome`. A request may be resent or killed at any command, so all must be safe to run again.
 -- A copy that comes too late for a tombstone to stop it never reaches a step.
 function Acquire.run(step)
   if next(step) and not isRecent(Request.sent) then

@@ -42,7 +42,7 @@ local function rest()
   local note = readNote()
   if note.id then
     note.retryAt = Clock.now + terms.restFor
-    redis.call("SET", Step.keys[2], cjson.encode(note), "KEEPTTL")
+    redis.call("SET", Step.keys[2], cjson.encode(note), "XX", "KEEPTTL")
   end
 end
 

@@ -6,7 +6,7 @@ local integer = require("common.integer")
 local Reply = require("common.reply")
 
 redis.call("SET", KEYS[1], "first", "PX", "1000")
-redis.call("SET", KEYS[1], "second", "KEEPTTL")
+redis.call("SET", KEYS[1], "second", "XX", "KEEPTTL")
 local keepsExpiry = redis.call("PTTL", KEYS[1]) > 0
 local isExact = integer(cjson.decode('{"n":"1700000000123456"}').n + 1) == "1700000000123457"
 if ARGV[1] ~= "" then

@@ -1,0 +1,19 @@
+import type { Job, JobEnvelope } from "../../mod.ts";
+import { sleep, times } from "../support/wait.ts";
+import { enqueued } from "./support.ts";
+
+/** Enqueues `count` jobs, and drains them through a queue that delivers all at once and obeys each delay. */
+export async function drain(job: Job<number>, count: number, lateness = () => 0) {
+  const envelopes = await Array.fromAsync(times(count, (i) => i), (i) => enqueued(job, i));
+  const started = performance.now();
+  let deliveries = 0;
+  const deliver = async (envelope: JobEnvelope<number>, delay: number): Promise<void> => {
+    await sleep(delay + lateness());
+    deliveries++;
+    const outcome = await job.process(envelope);
+    if (outcome.status === "deferred") await deliver(outcome.envelope, outcome.retryAfter);
+    else if (outcome.status !== "done") throw new Error(`a job ended as ${outcome.status}`);
+  };
+  await Promise.all(envelopes.map((envelope) => deliver(envelope, 0)));
+  return { each: deliveries / count, ms: performance.now() - started };
+}
