@@ -1390,6 +1390,12 @@ Slots.free(record, holder.slot)
 end
 record.holdersChanged = true
 end
+function Holders.some(record)
+if record.crowd then
+Reader.loadOverdue(record, Index.EXPIRY, math.huge)
+end
+return record.holders
+end
 function Holders.find(record, token)
 Reader.load(record, { token })
 local holder = record.byId[token]
@@ -2079,8 +2085,8 @@ end)()
 `;
 
 export const ACQUIRE: Script = {
-  hash: "a00111cbfc03562fcbc71f7875a388531ea4c27d",
-  flaggedHash: "acab34e0d8333440a125861cb35dc84316b89674",
+  hash: "37d04c10cc7ecb725c0356e73ccdf4b2fdfb0153",
+  flaggedHash: "86872fc541beb8fa8eac96fe70f8abfe065bffd6",
   parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_LIMITS, LOCK_REQUEST, LOCK_FORMATS, FAST_UNUSED_KEY, `local grant = takeUnusedKey()
 if grant then
 return grant
@@ -2122,8 +2128,8 @@ return Reply.encode(view)
 };
 
 export const BURST_BEGIN: Script = {
-  hash: "12bb28f4aefafeb03b9937467a5fcbea12ac2fae",
-  flaggedHash: "1c4e77c2f8a98593dde6b2cf75a1b82e03084f1e",
+  hash: "94bbb05e680c6f39861143b9261eab0a1b95b38a",
+  flaggedHash: "71a529dcc99233f7979907ba88a08bf981b66997",
   parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, STEPS_BURST, COMMON_RECENT, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
 local runner = Tombstones.idOf(Request.token)
@@ -2165,8 +2171,8 @@ return Acquire.run({ check = check, after = after })
 };
 
 export const BURST_END: Script = {
-  hash: "fe7981f490333f1d8d6b0f533ebb458634b67c38",
-  flaggedHash: "284f6e29011a2218c5a1b2811faf22f28bfe374d",
+  hash: "48d482041a9fee8d1fab176c0093d6fa3494ef0a",
+  flaggedHash: "50377adb16062c5990d9d2b51b3b549eb2ac581e",
   parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, STEPS_BURST, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `local REMEMBERED = 20000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
@@ -2224,8 +2230,8 @@ return Reply.encode({ items = Burst.page(KEYS[1], wanted.first, wanted.last, wan
 };
 
 export const FORCE_RELEASE: Script = {
-  hash: "29f8075940e73f78ca9a85f2d509d474a50a1e43",
-  flaggedHash: "131df99c97431746e349d1767e2e45cfff78c391",
+  hash: "67ef3c01edd80dcb2a14fbe5e4c1dcad9b6c1206",
+  flaggedHash: "f650a5a60bbe81b636d61bab0a30d0f71f7ac4c1",
   parts: [COMMON_CLOCK, COMMON_RECENT, COMMON_REPLY, LOCK_REQUEST, COMMON_INTEGER, LOCK_FENCE, LOCK_LIMITS, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_FORMATS, LOCK_TOMBSTONES, LOCK_QUEUE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_WAKEUPS, LOCK_TERM, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, `local record = Record.open(1)
 local state = record.state
 if state.forced ~= Request.token then
@@ -2298,8 +2304,8 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_END: Script = {
-  hash: "291f0fe17529a16b01b1f6de72780f361b95875d",
-  flaggedHash: "bd5736a1374011765b31acb396e6d96e1244f9a0",
+  hash: "71cd1e73641e0d96c836ebde3c8ac36b5cd49704",
+  flaggedHash: "e658ac707a97530bc024ed2152f21a20fd289936",
   parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, JOBS_JOB, JOBS_PROGRESS, JOBS_UNIQUE, JOBS_PACE, JOBS_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local function finish(progress)
 if not progress.isDone then
@@ -2377,8 +2383,8 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_START: Script = {
-  hash: "35648e86d11440495727a72f04a8c3c99234c1ff",
-  flaggedHash: "7169973f87e2cfdbc684f11afc3b3a3cccb0504e",
+  hash: "f51cb7ecc266299aafc02a9636b599a83d7747f0",
+  flaggedHash: "0f598067b8f59c5230949716a531ca400e29e573",
   parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_RECENT, COMMON_REPLY, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, JOBS_JOB, JOBS_PROGRESS, JOBS_UNIQUE, JOBS_PACE, JOBS_ORDER, JOBS_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)
@@ -2493,8 +2499,8 @@ return Reply.encode({ left = left })
 };
 
 export const ONCE_BEGIN: Script = {
-  hash: "9f88894e803442c8398ca7c10974590a84976d19",
-  flaggedHash: "a687656ff7655f9816ab76bbdde22775536f5a32",
+  hash: "5731a54b8cb19b29891fa332c64cfd726dea5506",
+  flaggedHash: "65e6e762f3ce64d1a7bef412fa51a43146079eb8",
   parts: [COMMON_CLOCK, LOCK_REQUEST, LOCK_STEP, STEPS_CACHE, COMMON_RECENT, COMMON_REPLY, LOCK_LIMITS, COMMON_INTEGER, LOCK_TOMBSTONES, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local caller = cjson.decode(Step.args[1])
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local note = cache.note
@@ -2521,8 +2527,8 @@ return Acquire.run({ check = check, after = after })
 };
 
 export const ONCE_END: Script = {
-  hash: "4e3eb78664a72131e413775635cb41b559c89e9c",
-  flaggedHash: "42ff5f5f8743cee83c75d45c7de37bde0b6f4e28",
+  hash: "57f6d242823bd72dee3b4c59661a0b6e4cebbb76",
+  flaggedHash: "6cdb917534faf4223265be8fd14f85cdc5d0021f",
   parts: [COMMON_CLOCK, COMMON_INTEGER, COMMON_REPLY, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `local FOR_WAITERS = 15000
 local MOST_PUSHED = 8000
 local terms = cjson.decode(Step.args[1])
@@ -2571,8 +2577,8 @@ return Release.run({ before = before })
 };
 
 export const ONCE_FORGET: Script = {
-  hash: "5ce11d03e0c6e2a9d2827343a8807f834ce0994f",
-  flaggedHash: "fa0323220d3e123702f4b7bda663b892146598b8",
+  hash: "d73a8f52836b42b4174bbfbfe5b59a930b577f02",
+  flaggedHash: "e7b55e814d853852797da6e8b309c141df49ca0e",
   parts: [COMMON_CLOCK, COMMON_RECENT, COMMON_REPLY, COMMON_ONLY_ONCE, LOCK_REQUEST, LOCK_LIMITS, LOCK_ENTRIES, COMMON_INTEGER, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_FORMATS, LOCK_TOMBSTONES, LOCK_FENCE, LOCK_QUEUE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_STEP, LOCK_WAKEUPS, LOCK_TERM, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, STEPS_CACHE, `local function decide()
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local isStale = cache.note.hasCopy and Clock.now < cache.note.freshUntil + cache.note.stale
@@ -2580,7 +2586,7 @@ return { existed = (cache.value or isStale) and true or false }
 end
 local function act()
 local record = Record.open(1)
-for _, holder in ipairs(record.holders) do
+for _, holder in ipairs(Holders.some(record)) do
 holder.forgotten = true
 Holders.update(record, holder)
 end
@@ -2616,8 +2622,8 @@ return Reply.encode({ works = keepsExpiry and isExact })
 };
 
 export const RELEASE: Script = {
-  hash: "9bc3a059a7a355f2320f92179b7d900cb8cb404f",
-  flaggedHash: "fe3fdcf677546dfa16901528fe91c8c846f93532",
+  hash: "4685037798d3ecce82003c69ba18bbf1a65c5dc0",
+  flaggedHash: "4a656805064c8ea4c1b83905abce576e868ec9a0",
   parts: [LOCK_LIMITS, LOCK_REQUEST, LOCK_FORMATS, COMMON_INTEGER, LOCK_TOMBSTONES, FAST_LONE_RELEASE, `local released = releaseAlone()
 if released then
 return released
@@ -2627,8 +2633,8 @@ end
 };
 
 export const RENEW: Script = {
-  hash: "66b7b8ec55d6e3300b3714706ca5e687812a38f9",
-  flaggedHash: "ebf26ba331f2a3ea325bca7bdfc78cba17215551",
+  hash: "8913b0a82f6b9206937948301ef5288acc509da6",
+  flaggedHash: "1a17bd856220f6488c363089ccc55a9d17ff9740",
   parts: [COMMON_CLOCK, COMMON_REPLY, LOCK_LIMITS, LOCK_REQUEST, LOCK_ENTRIES, COMMON_INTEGER, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_FORMATS, LOCK_TOMBSTONES, LOCK_FENCE, LOCK_QUEUE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, `local RESUME_GAP = 1000000
 local function hasFence(holder, fence)
 local first = tonumber(holder.fence)
@@ -2669,8 +2675,8 @@ return Reply.encode({ held = true, expires = term.expires, final = term.final, s
 };
 
 export const REQUEST_BEGIN: Script = {
-  hash: "fc871c83af7df98db737e39642952608533bb186",
-  flaggedHash: "d6f8ab864a667460dc3b5d2822877d6cb08e7bcd",
+  hash: "5649a84aa89ea2bbef88c31d27ca4f96f2dc649b",
+  flaggedHash: "4c80ab861ae7ac2f3de1fc5a867b71d3af7a7542",
   parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, STEPS_REQUEST, COMMON_RECENT, COMMON_REPLY, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local STREAMING = 30000
 local head, response = Stored.read()
 local function check()
@@ -2703,8 +2709,8 @@ return Acquire.run({ check = check, after = after })
 };
 
 export const REQUEST_END: Script = {
-  hash: "c5cb332894d5e9b7d9515487d3958080361290e0",
-  flaggedHash: "4768666779756b492f709a27e43f572a7efc52bd",
+  hash: "27ec471a32a64f80cbbdc7b3d265f405673c6b6c",
+  flaggedHash: "afdde5a18f6d20bd102421e483ee6c5238022cc2",
   parts: [COMMON_CLOCK, COMMON_REPLY, LOCK_REQUEST, LOCK_STEP, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, STEPS_REQUEST, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `local function before(stands)
 local state = Step.args[2]
 local head = Stored.read()

@@ -1,5 +1,6 @@
+import type { Lease } from "../../mod.ts";
 import type { Library } from "../support/released.ts";
-import { times } from "../support/wait.ts";
+import { sleep, times } from "../support/wait.ts";
 import { Checker } from "./checker.ts";
 import type { Feature, Plan } from "./plan.ts";
 import { inScene, type Process, type Scene } from "./scene.ts";
@@ -31,6 +32,8 @@ export interface Outcome {
 export class Run {
   readonly trace: Trace;
   readonly checker: Checker;
+  /** What a caller's own code throws. */
+  readonly failure = new Error("the work failed");
   isStormy = true;
   #processes: Process[];
 
@@ -60,6 +63,35 @@ export class Run {
 
   has(feature: Feature): boolean {
     return this.plan.features.includes(feature);
+  }
+
+  /** Lets an error pass that a call may give in this run. */
+  expected = (error: Error): undefined => {
+    if (error === this.failure) return;
+    if (!/^Lock|^AbortError/.test(error.name)) throw error;
+    const isTooShort = error.message.includes("before the reply") || error.message.includes("ran out before");
+    const isAllowed = !this.isCalm || error.name !== "LockStoreError" || isTooShort;
+    this.trace.require(isAllowed, "calls succeed", () => error.message);
+  };
+
+  /** A ttl that the network leaves time to renew, and that does not keep the dead's keys for days. */
+  ttl(): number {
+    const { ttls, roundTrips } = this.plan;
+    const shortest = 8 * Math.max(...roundTrips);
+    return this.scene.random.pick([...ttls.filter((ttl) => ttl > shortest && ttl <= 60_000), shortest + 2_000]);
+  }
+
+  work(): Promise<void> {
+    const { chance, spread } = this.scene.random;
+    return sleep(chance(0.06) ? spread(500, 12_000) : spread(1, 200));
+  }
+
+  /** Has a lease that the library took for its caller checked, until this is disposed of. */
+  section({ machine }: Process, lease: Lease, what: string): Disposable {
+    this.trace.sections++;
+    this.trace.note(`${lease.token.slice(0, 4)} ${what}`);
+    const call = this.checker.call([...lease.keys], { ttl: 0 });
+    return { [Symbol.dispose]: this.checker.believe(call, lease, machine) };
   }
 
   async play(workload: Workload): Promise<void> {
@@ -132,5 +164,5 @@ export function simulate(
 }
 
 export function describe(seed: number, { promise, detail, trace }: Violation): string {
-  return [...trace, `Broken: ${promise}: ${detail}`, `Replay it with: SEED=${seed} deno task simulate 1`].join("\n");
+  return [...trace, `Broken: ${promise}: ${detail}`, `Replay it with: SEED=${seed} deno task simulate 0`].join("\n");
 }

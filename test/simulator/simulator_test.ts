@@ -7,9 +7,11 @@ import { runSeed } from "./seeds.ts";
 import { locks } from "./workloads/locks.ts";
 
 Deno.test("a seed replays its run exactly", async () => {
-  const [first, other, again] = await Array.fromAsync([5, 10, 5], runSeed);
+  const seeds = [5, 11, 13, 16, 18];
+  const [first, again] = [await Array.fromAsync(seeds, runSeed), await Array.fromAsync(seeds, runSeed)];
   assertEquals(again, first);
-  assert(first.sections > 0 && first.digest !== other.digest);
+  assertEquals(new Set(first.map(({ digest }) => digest)).size, seeds.length);
+  assert(first.every(({ sections, violation }) => sections > 0 && !violation));
 });
 
 for (const { name, promise, focus, seed } of KNOWN_FAULTS) {

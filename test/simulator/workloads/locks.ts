@@ -7,7 +7,7 @@ import type { Actor, Run, Workload } from "../run.ts";
 
 /** Every kind of lock, and everything that can be done with a lease. */
 export function locks(run: Run): Workload {
-  const { scene, plan, trace, checker } = run;
+  const { scene, plan, trace, checker, expected } = run;
   const { chance, pick, spread, below } = scene.random;
   const keys = times(plan.keys, (i) => "abc"[i]);
   const uses = (feature: Feature, share: number) => run.has(feature) && chance(share);
@@ -88,12 +88,6 @@ export function locks(run: Run): Workload {
     const resumed = handle && await actor.locker.resume(handle).catch(expected);
     if (resumed) await hold(actor, call, resumed, true);
     else await lease.release().catch(expected);
-  }
-
-  function expected(error: Error & { code?: string }): undefined {
-    if (!/^Lock|^AbortError/.test(error.name)) throw error;
-    const isTooShort = error.message.includes("before the reply") || error.message.includes("ran out before");
-    trace.require(!run.isCalm || error.name !== "LockStoreError" || isTooShort, "calls succeed", () => error.message);
   }
 
   return {

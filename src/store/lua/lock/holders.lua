@@ -66,6 +66,14 @@ function Holders.remove(record, holder)
   record.holdersChanged = true
 end
 
+-- All of a small record's holders, or a batch of a crowd's.
+function Holders.some(record)
+  if record.crowd then
+    Reader.loadOverdue(record, Index.EXPIRY, math.huge)
+  end
+  return record.holders
+end
+
 function Holders.find(record, token)
   Reader.load(record, { token })
   local holder = record.byId[token]

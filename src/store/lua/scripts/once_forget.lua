@@ -19,7 +19,7 @@ end
 
 local function act()
   local record = Record.open(1)
-  for _, holder in ipairs(record.holders) do
+  for _, holder in ipairs(Holders.some(record)) do
     holder.forgotten = true
     Holders.update(record, holder)
   end

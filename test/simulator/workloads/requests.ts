@@ -1,0 +1,58 @@
+import { idempotencyOf, idempotent } from "edge-lock/fetch";
+import { sleep } from "../../support/wait.ts";
+import type { Run, Workload } from "../run.ts";
+import type { Process } from "../scene.ts";
+
+/** Duplicates of a few requests, through `idempotent`. */
+export function requests(run: Run): Workload {
+  const { scene, trace } = run;
+  const { chance, pick, spread, below } = scene.random;
+  const attempts = new Map<string, number[]>();
+  const successes = new Map<string, string[]>();
+  const replayed = new Map<string, string>();
+  let sent = 0;
+
+  async function send(process: Process, key: string, wait: number): Promise<number | undefined> {
+    const guarded = idempotent({ locker: process.locker, scope: "all", ttl: run.ttl(), wait }, async (request) => {
+      const { lease, attempt } = idempotencyOf(request)!;
+      using _ = run.section(process, lease, `handles ${key}, attempt ${attempt}`);
+      const earlier = attempts.get(key) ?? [];
+      if (lease.remaining) {
+        trace.require(!replayed.has(key), "a stored response is final", () => key);
+        trace.require(attempt > 1 || !earlier.length, "a repeat is told so", () => ({ key, earlier }));
+        attempts.set(key, [...earlier, attempt]);
+      }
+      await run.work();
+      if (run.isStormy && chance(0.1)) throw run.failure;
+      if (run.isStormy && chance(0.1)) return new Response("refused", { status: 400 });
+      const body = `${key} at ${scene.now}`;
+      successes.set(key, [...successes.get(key) ?? [], body]);
+      return new Response(body);
+    });
+    const request = new Request("http://app.invalid/", { method: "POST", headers: { "Idempotency-Key": key } });
+    const response = await guarded(request).catch(run.expected);
+    const body = await response?.text();
+    trace.note(`${key} is answered ${response?.status}: ${body}`);
+    if (response?.headers.has("Idempotent-Replayed")) {
+      const isSame = successes.get(key)?.includes(body!) && (replayed.get(key) ?? body) === body;
+      trace.require(isSame, "duplicates get one response", () => ({ body, before: replayed.get(key) }));
+      replayed.set(key, body!);
+    }
+    return response?.status;
+  }
+
+  return {
+    async act(actor) {
+      await sleep(spread(1, 1_000));
+      await send(actor, `key-${Math.floor(sent++ / 4) + below(2)}`, pick([0, 500, 15_000]));
+    },
+
+    async settle(process) {
+      for (const key of [...attempts.keys()].slice(-5)) {
+        trace.require(await send(process, key, 700_000) === 200, "a crash does not block a key", () => key);
+      }
+      const repeated = [...successes.values()].find(({ length }) => length > 1);
+      trace.require(!run.isCalm || !repeated, "a handler succeeds once", () => repeated);
+    },
+  };
+}
