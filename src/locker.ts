@@ -167,7 +167,7 @@ export class Locker {
 
   /** Inspects each key that is held or waited for, once, in no set order. */
   async *list(options: ListOptions = {}): AsyncGenerator<LockInfo, void, undefined> {
-    for await (const batch of inUse(this.#engine.store, options)) yield* batch;
+    for await (const batch of inUse(this.#engine.store, options)) yield* batch.map(toInfo);
   }
 
   /**

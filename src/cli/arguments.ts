@@ -1,7 +1,7 @@
 import { parseArgs } from "node:util";
 import { Failure } from "./failure.ts";
 
-export const HELP = `edge-lock: see and mend locks in an Upstash Redis database
+export const HELP = `edge-lock: see and release locks in an Upstash Redis database
 
   list [PREFIX]            the keys that are held or waited for     --json --watch
   show KEY                 one key's holders and queue              --json --watch
@@ -9,13 +9,14 @@ export const HELP = `edge-lock: see and mend locks in an Upstash Redis database
   release KEY              end the leases on a key, and pass it on  --json
   clear [PREFIX]           release every key that list shows        --yes
   run KEY -- COMMAND ...   run a command under the lock
-  doctor                   check that the database has what edge-lock needs
+  doctor                   try every feature on scratch keys        --json
 
 Options
   --prefix NAME       the Locker's prefix option (default edge-lock)
-  --dotenv FILE       read the two variables from this file first
-  --interval TIME     how often --watch looks again (default 2s)
+  --dotenv FILE       read the URL and token from this file first
+  --interval TIME     how often --watch looks again (default 2s); q ends it
   -h, --help
+  -v, --version
 
 Options of run
   --wait TIME         give up after this long; 0 tries once (default: wait for ever)
@@ -25,8 +26,11 @@ Options of run
   --shared            hold the key together with other --shared runs
   --limit N           let N commands hold the key at once
 
-A TIME is like 500ms, 30s, 5m, 1h30m or 2d. UPSTASH_REDIS_REST_URL and UPSTASH_REDIS_REST_TOKEN
-come from the environment or from .env. The command of run gets EDGE_LOCK_FENCE and EDGE_LOCK_SLOT.
+A PREFIX is the start of the keys, or a pattern such as 'order:*'. A TIME is like 500ms, 30s, 1h30m or 2d.
+The command of run gets EDGE_LOCK_FENCE and EDGE_LOCK_SLOT.
+
+The database is named by UPSTASH_REDIS_REST_URL and UPSTASH_REDIS_REST_TOKEN, or else by KV_REST_API_URL and
+KV_REST_API_TOKEN. They are looked for in the environment, .env, .env.local and .dev.vars, in that order.
 
 Exit status: that of run's command; 75 busy; 70 lease lost; 69 database failed; 78 bad variables; 64 bad usage.`;
 
@@ -34,6 +38,7 @@ const text = { type: "string" } as const;
 const flag = { type: "boolean" } as const;
 const OPTIONS = {
   "help": { type: "boolean", short: "h" },
+  "version": { type: "boolean", short: "v" },
   "yes": { type: "boolean", short: "y" },
   "json": flag,
   "watch": flag,
@@ -56,7 +61,7 @@ const COMMANDS = {
   release: { operand: "required", flags: ["json"] },
   clear: { operand: "optional", flags: ["yes"] },
   run: { operand: "required", flags: ["wait", "ttl", "max-hold", "cooldown", "shared", "limit"] },
-  doctor: { operand: "none", flags: [] as string[] },
+  doctor: { operand: "none", flags: ["json"] },
 };
 
 export type Flags = {
@@ -72,15 +77,15 @@ export interface Invocation {
   program: string[];
 }
 
-/** Gives undefined when help is asked for. */
-export function parseInvocation(args: string[]): Invocation | undefined {
+export function parseInvocation(args: string[]): Invocation | "help" | "version" {
   const { values: flags, positionals, tokens } = parseArgs({
     args,
     options: OPTIONS,
     allowPositionals: true,
     tokens: true,
   });
-  if (flags.help || !args.length || positionals[0] === "help") return undefined;
+  if (flags.help || !args.length || positionals[0] === "help") return "help";
+  if (flags.version || positionals[0] === "version") return "version";
   const command = positionals[0] as Invocation["command"];
   if (!Object.hasOwn(COMMANDS, command)) throw new Failure(`unknown command: ${command ?? "none given"}; try --help`);
   const { operand, flags: allowed } = COMMANDS[command];

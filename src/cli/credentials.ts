@@ -1,51 +1,69 @@
-import { readFileSync } from "node:fs";
 import process from "node:process";
-import { parseEnv } from "node:util";
+import { readEnvFile } from "./env_file.ts";
 import { EXIT, Failure } from "./failure.ts";
 
-const URL_NAME = "UPSTASH_REDIS_REST_URL";
-const TOKEN_NAME = "UPSTASH_REDIS_REST_TOKEN";
+/** In the order that `Redis.fromEnv()` prefers them. Each is followed by `_URL` or `_TOKEN`. */
+const FAMILIES = ["UPSTASH_REDIS_REST", "KV_REST_API"];
+const ENVIRONMENT = "the environment";
+const FILES = [".env", ".env.local", ".dev.vars"];
 
-/** A file that is named comes before the environment; `.env` comes after it. */
-export function readCredentials(envFile?: string): { url: string; token: string } {
-  const complete = process.env[URL_NAME] && process.env[TOKEN_NAME];
-  const sources = envFile
-    ? [readEnvFile(envFile, true), process.env]
-    : [process.env, complete ? {} : readEnvFile(".env")];
-  const [url, token] = [URL_NAME, TOKEN_NAME].map((name) => {
-    const value = sources.map((source) => source[name]?.trim()).find(Boolean);
-    if (!value) throw bad(`${name} is not set, in the environment or in ${envFile ?? ".env"}`);
-    return value;
-  });
-  if (/^rediss?:/i.test(url)) throw bad(`${URL_NAME} is a ${url.split(":")[0]}:// address; use the https:// REST URL`);
+/** A variable that was found. `origin` names it and its place, for messages. */
+export interface Setting {
+  value: string;
+  origin: string;
+}
+
+export interface Credentials {
+  url: Setting;
+  token: Setting;
+  /** Another file names a different database. */
+  warning?: string;
+}
+
+interface Place {
+  family: string;
+  source: string;
+}
+
+/** A file that is named comes first, then the environment, then the usual files. */
+export function readCredentials(namedFile?: string): Credentials {
+  const groups = namedFile ? [[namedFile], [ENVIRONMENT]] : [[ENVIRONMENT, ...FILES]];
+  const places = groups.flatMap((sources) =>
+    FAMILIES.flatMap((family) => sources.map((source) => ({ family, source })))
+  );
+  const variables = new Map([[ENVIRONMENT, process.env]]);
+
+  const read = ({ family, source }: Place, part: "URL" | "TOKEN"): Setting => {
+    if (!variables.has(source)) variables.set(source, readEnvFile(source, source === namedFile) as typeof process.env);
+    const name = `${family}_${part}`;
+    return { value: variables.get(source)![name]?.trim() ?? "", origin: `${name} in ${source}` };
+  };
+  const find = (part: "URL" | "TOKEN", among: Place[]): Place => {
+    const place = among.find((place) => read(place, part).value);
+    if (place) return place;
+    const [first, second] = FAMILIES.map((family) => `${family}_${part}`);
+    throw bad(`${first} is not set, nor is ${second}; looked in ${groups.flat().join(", ")}`);
+  };
+
+  const urlPlace = find("URL", places);
+  const tokenPlace = find("TOKEN", [...places.filter(({ family }) => family === urlPlace.family), ...places]);
+  const [url, token] = [read(urlPlace, "URL"), read(tokenPlace, "TOKEN")];
+  check(url, token);
+
+  const isGuess = !namedFile && urlPlace.source !== ENVIRONMENT;
+  const rival = isGuess && places.map((place) => read(place, "URL")).find(({ value }) => value && value !== url.value);
+  if (!rival) return { url, token };
+  return { url, token, warning: `using ${url.origin}, though ${rival.origin} differs; choose with --dotenv` };
+}
+
+function check({ value: url, origin }: Setting, token: Setting): void {
+  if (/^rediss?:/i.test(url)) throw bad(`${origin} is a ${url.split(":")[0]}:// address; use the https:// REST URL`);
   if (!/^https?:\/\/[!-~]+$/.test(url) || !URL.canParse(url) || new URL(url).password) {
-    throw bad(`${URL_NAME} must be an https:// URL, without a password`);
+    throw bad(`${origin} must be an https:// URL, without a password`);
   }
-  if (!/^[!-~]+$/.test(token)) throw bad(`${TOKEN_NAME} has a space or a character that no token has`);
-  return { url, token };
+  if (!/^[!-~]+$/.test(token.value)) throw bad(`${token.origin} has a space or a character that no token has`);
 }
 
 function bad(message: string): Failure {
   return new Failure(message, EXIT.settings);
-}
-
-function readEnvFile(path: string, required = false): Record<string, string | undefined> {
-  let bytes: Uint8Array;
-  try {
-    bytes = readFileSync(path);
-  } catch (error) {
-    const { code } = error as { code?: string };
-    if (!required && (code === "ENOENT" || code === "EISDIR")) return {};
-    throw bad(`cannot read ${path} (${code})`);
-  }
-  // Runtimes differ on indented lines and on spaces around `=`, so those are evened out first.
-  const text = decode(bytes).replace(/\r\n?/g, "\n").replace(/^[^\S\n]*(?:export\s+)?(\w+)[^\S\n]*=[^\S\n]*/gm, "$1=");
-  return parseEnv(text) as Record<string, string>;
-}
-
-/** PowerShell and Notepad save UTF-16, which shows by its mark or by the zero beside each ASCII letter. */
-function decode(bytes: Uint8Array): string {
-  const [first, second] = bytes;
-  const encoding = first === 0xff || second === 0 ? "utf-16le" : first === 0xfe || first === 0 ? "utf-16be" : "utf-8";
-  return new TextDecoder(encoding).decode(bytes);
 }

@@ -8,33 +8,37 @@ import process from "node:process";
 import { Redis } from "@upstash/redis";
 import { Locker } from "../locker.ts";
 import { UsageStats } from "../observe/stats.ts";
-import { printable } from "../printable.ts";
 import { HELP, parseInvocation } from "./arguments.ts";
 import { readCredentials } from "./credentials.ts";
-import { doctor } from "./doctor.ts";
+import { doctor } from "./doctor/doctor.ts";
 import { toFailure } from "./failure.ts";
 import { clear, release } from "./mend.ts";
-import { run } from "./run.ts";
+import { tell } from "./output.ts";
+import { announceWait, run } from "./run.ts";
+import { VERSION } from "./version.ts";
 import { display, listView, showView, statsView } from "./views.ts";
 
 async function main(args: string[]): Promise<number> {
   const invocation = parseInvocation(args);
-  if (!invocation) {
-    console.log(HELP);
+  if (typeof invocation === "string") {
+    console.log(invocation === "help" ? HELP : VERSION);
     return 0;
   }
   const { command, operand, flags } = invocation;
-  const redis = new Redis({ ...readCredentials(flags.dotenv), retry: { retries: 2 } });
-  const locker = new Locker({ redis, prefix: flags.prefix });
+  const { prefix } = flags;
+  const credentials = readCredentials(flags.dotenv);
+  if (credentials.warning) tell(credentials.warning);
+  const redis = new Redis({ url: credentials.url.value, token: credentials.token.value, retry: { retries: 2 } });
+  const locker = new Locker({ redis, prefix, onEvent: command === "run" ? announceWait : [] });
   return await {
     list: () => display(listView(locker, operand), flags),
     show: () => display(showView(locker, operand), flags),
-    stats: () => display(statsView(new UsageStats({ redis, prefix: flags.prefix }), operand), flags),
+    stats: () => display(statsView(new UsageStats({ redis, prefix }), operand), flags),
     release: () => release(locker, operand, flags),
     clear: () => clear(locker, operand, flags),
     run: () => run(locker, invocation),
-    doctor: () => doctor(locker),
-  }[command]();
+    doctor: () => doctor(redis, credentials, flags),
+  }[command]().catch((error) => Promise.reject(toFailure(error, credentials)));
 }
 
 // A reader such as `head` may close the pipe early.
@@ -42,7 +46,7 @@ process.stdout.on("error", () => process.exit(0));
 
 main(process.argv.slice(2)).catch((error) => {
   const { message, status } = toFailure(error);
-  console.error(`edge-lock: ${printable(message)}`);
+  tell(message);
   return status;
 }).then((status) => {
   // A request that timed out may still be open, so exit outright, once the output has drained.

@@ -6,19 +6,28 @@ import type { Locker } from "../locker.ts";
 import { printable } from "../printable.ts";
 import type { Flags } from "./arguments.ts";
 import { Failure } from "./failure.ts";
-import { json } from "./output.ts";
-import { listAll } from "./views.ts";
+import { json, tell } from "./output.ts";
+import { findLocks, patternHint } from "./search.ts";
 
 export async function release(locker: Locker, key: string, flags: Flags): Promise<number> {
   const released = await locker.forceRelease(key);
-  console.log(flags.json ? json({ key, released }) : printable(released ? `Released ${key}.` : `${key} was not held.`));
+  const text = released ? `Released ${key}.` : `${key} was not held.${patternHint(key)}`;
+  console.log(flags.json ? json({ key, released }) : printable(text));
   return 0;
 }
 
 export async function clear(locker: Locker, prefix: string, flags: Flags): Promise<number> {
-  if (flags.yes) return report(await locker.clear({ prefix }));
-  const keys = (await listAll(locker, prefix)).map(({ key }) => key);
+  const found = await findLocks(locker, prefix);
+  const keys = found.locks.map(({ key }) => key);
   if (!keys.length) return report(0);
+  // A script may mean the `*` literally, and releasing a live holder's key is not undone.
+  if (flags.yes && found.isPattern) {
+    tell(
+      `with --yes, ${prefix} is the start of the keys and no pattern; as a pattern it matches ${locks(keys.length)}`,
+    );
+    return report(0);
+  }
+  if (flags.yes) return report(await forceEach(engineOf(locker).store, keys));
   const shown = printable(keys.slice(0, 5).join(", ")) + (keys.length > 5 ? ", ..." : "");
   const answer = await ask(`Release ${locks(keys.length)} (${shown})? Their holders may still be working. [y/N] `);
   if (answer === undefined) throw new Failure("clear got no answer; pass --yes to go ahead without one");

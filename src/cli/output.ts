@@ -10,6 +10,11 @@ export function print(text: string): void {
   process.stdout.write(`${text}\n`);
 }
 
+/** A line for the person at the terminal, beside the command's output. */
+export function tell(message: string): void {
+  console.error(`edge-lock: ${printable(message)}`);
+}
+
 export function paint(style: keyof typeof CODES, text: string): string {
   const wanted = process.stdout.isTTY && !process.env.NO_COLOR && process.env.TERM !== "dumb";
   return wanted ? `\x1b[${CODES[style]}m${text}\x1b[0m` : text;

@@ -1,11 +1,13 @@
 import { spawn } from "node:child_process";
 import { constants, hostname } from "node:os";
 import process from "node:process";
+import type { LockEvent } from "../lock/events.ts";
 import type { Lease } from "../lock/lease.ts";
 import type { Locker } from "../locker.ts";
 import type { Invocation } from "./arguments.ts";
 import { parseDuration } from "./duration.ts";
 import { Failure } from "./failure.ts";
+import { tell } from "./output.ts";
 import { inForeground, withDescendants } from "./processes.ts";
 
 const PASSED_ON: NodeJS.Signals[] = process.platform === "win32"
@@ -15,6 +17,11 @@ const PASSED_ON: NodeJS.Signals[] = process.platform === "win32"
 const GRACE = 2_000;
 
 const statusOf = (signal: NodeJS.Signals) => 128 + constants.signals[signal];
+
+/** A listener for the Locker of `run`. A lock that is free at once prints nothing. */
+export function announceWait({ type, key }: LockEvent): void {
+  if (type === "queued") tell(`waiting for ${JSON.stringify(key)}; \`edge-lock show\` says who has it`);
+}
 
 /** Like flock(1): waits for the lock, runs the program under it, and gives the program's exit status. */
 export async function run(locker: Locker, { operand: key, flags, program }: Invocation): Promise<number> {

@@ -1,5 +1,4 @@
 import process from "node:process";
-import type { LockInfo, WaiterInfo } from "../lock/inspection.ts";
 import type { Locker } from "../locker.ts";
 import type { UsageStats, UsageTotals } from "../observe/stats.ts";
 import { printable } from "../printable.ts";
@@ -7,7 +6,9 @@ import { sleep } from "../time.ts";
 import type { Flags } from "./arguments.ts";
 import { formatDuration, parseDuration } from "./duration.ts";
 import { toFailure } from "./failure.ts";
+import { quitKey } from "./keyboard.ts";
 import { json, print, table } from "./output.ts";
+import { type Entry, findLocks, type Lock, patternHint, readLock } from "./search.ts";
 
 /** Something to print, as data and as text. */
 export interface View<T> {
@@ -15,58 +16,58 @@ export interface View<T> {
   render(data: T): string;
 }
 
-/** Prints a view once, or with `--watch` until interrupted. Only a failure of the first look ends a watch. */
+/** Prints a view once, or with `--watch` until the user quits. Only a failure of the first look ends a watch. */
 export async function display<T>(view: View<T>, flags: Flags): Promise<number> {
   const interval = Math.max(parseDuration("interval", flags.interval) ?? 2_000, 100);
   const look = async () => (flags.json ? json : view.render)(await view.read());
-  let text = await look();
-  while (flags.watch) {
-    if (flags.json) print(text);
-    else print(process.stdout.isTTY ? `\x1b[H\x1b[2J${text}` : `${text}\n`);
-    await sleep(interval);
-    text = await look().catch((error) => {
-      const { message } = toFailure(error);
-      return flags.json ? json({ error: message }) : printable(message);
-    });
-  }
-  print(text);
+  const watch = async (text: string): Promise<never> => {
+    while (true) {
+      if (flags.json) print(text);
+      else print(process.stdout.isTTY ? `\x1b[H\x1b[2J${text}\n\nPress q to quit.` : `${text}\n`);
+      await sleep(interval);
+      text = await look().catch((error) => {
+        const { message } = toFailure(error);
+        return flags.json ? json({ error: message }) : printable(message);
+      });
+    }
+  };
+  const first = await look();
+  if (flags.watch) return await Promise.race([quitKey(), watch(first)]);
+  print(first);
   return 0;
 }
 
-export async function listAll(locker: Locker, prefix: string): Promise<LockInfo[]> {
-  const locks = [];
-  for await (const lock of locker.list({ prefix })) locks.push(lock);
-  return locks.sort((a, b) => a.key < b.key ? -1 : 1);
+function modeOf({ mode, limit }: Entry): string {
+  return mode === "exclusive" && limit ? "semaphore" : mode;
 }
 
-export function listView(locker: Locker, prefix: string): View<LockInfo[]> {
-  const row = ({ key, holders, waiters }: LockInfo) => {
+function limitOf({ mode, limit }: Entry): string | number {
+  return limit ?? (mode === "shared" ? "-" : 1);
+}
+
+export function listView(locker: Locker, prefix: string): View<Lock[]> {
+  const heading = ["KEY", "MODE", "HOLDERS", "WAITERS", "LIMIT", "AGE", "LEFT", "OWNER"];
+  const row = ({ key, holders, waiters }: Lock) => {
     const [first] = holders;
-    if (!first) return [key, "-", 0, waiters.length, "-", "-", "-"];
-    const left = Math.max(...holders.map(({ remaining }) => remaining));
-    const mode = holders.some(({ holds }) => holds) ? first.mode : "cooldown";
-    return [
-      key,
-      mode,
-      holders.length,
-      waiters.length,
-      formatDuration(first.age),
-      formatDuration(left),
-      first.owner ?? "-",
-    ];
+    if (!first) return [key, "-", 0, waiters.length, "-", "-", "-", "-"];
+    const left = holders.reduce((most, { remaining }) => Math.max(most, remaining), 0);
+    const mode = holders.some(({ holds }) => holds) ? modeOf(first) : "cooldown";
+    const times = [first.age, left].map(formatDuration);
+    return [key, mode, holders.length, waiters.length, limitOf(first), ...times, first.owner ?? "-"];
   };
   return {
-    read: () => listAll(locker, prefix),
-    render: (locks) =>
-      locks.length ? table(["KEY", "MODE", "HOLDERS", "WAITERS", "AGE", "LEFT", "OWNER"], locks.map(row)) : "No locks.",
+    read: async () => (await findLocks(locker, prefix)).locks,
+    render: (locks) => locks.length ? table(heading, locks.map(row)) : "No locks.",
   };
 }
 
-export function showView(locker: Locker, key: string): View<LockInfo> {
-  const terms = ({ mode, permits, owner, age }: WaiterInfo) => [mode, permits, owner ?? "-", formatDuration(age)];
-  const meta = (entry: WaiterInfo) => entry.meta === undefined ? "-" : JSON.stringify(entry.meta);
+export function showView(locker: Locker, key: string): View<Lock> {
+  const terms = (
+    entry: Entry,
+  ) => [modeOf(entry), entry.permits, limitOf(entry), entry.owner ?? "-", formatDuration(entry.age)];
+  const meta = (entry: Entry) => entry.meta === undefined ? "-" : JSON.stringify(entry.meta);
   return {
-    read: () => locker.inspect(key),
+    read: () => readLock(locker, key),
     render({ holders, waiters }) {
       const rows = [
         ...holders.map((holder) => {
@@ -76,8 +77,8 @@ export function showView(locker: Locker, key: string): View<LockInfo> {
         }),
         ...waiters.map((waiter, i) => [`waiting ${i + 1}`, ...terms(waiter), "-", "-", "-", "-", meta(waiter)]),
       ];
-      const heading = ["STATE", "MODE", "PERMITS", "OWNER", "AGE", "LEFT", "FENCE", "SLOT", "HOLDS", "META"];
-      return rows.length ? table(heading, rows) : `${printable(key)} is free.`;
+      const heading = ["STATE", "MODE", "PERMITS", "LIMIT", "OWNER", "AGE", "LEFT", "FENCE", "SLOT", "HOLDS", "META"];
+      return rows.length ? table(heading, rows) : `${printable(key)} is free.${patternHint(key)}`;
     },
   };
 }

@@ -81,13 +81,13 @@ export async function forceEach(store: Store, keys: string[]): Promise<number> {
 }
 
 /** Batches of the keys that are held or waited for, each key once. */
-export async function* inUse(store: Store, options: ListOptions): AsyncGenerator<LockInfo[]> {
+export async function* inUse(store: Store, options: ListOptions): AsyncGenerator<Snapshot[]> {
   const { prefix = "" } = checkOptions(options, { prefix: text(0, 1024) });
   const seen = new Set<string>();
   for await (const page of store.scan(prefix)) {
     for (const batch of batches(page.filter((key) => !seen.has(key) && seen.add(key)))) {
       const snapshots = await store.inspect(batch);
-      yield snapshots.filter(({ holders, waiters }) => holders.length || waiters.length).map(toInfo);
+      yield snapshots.filter(({ holders, waiters }) => holders.length || waiters.length);
     }
   }
 }

@@ -1,8 +1,8 @@
 import type { Database } from "./database.ts";
 import type { Reply } from "./reply.ts";
-import { PROBE } from "./scripts.ts";
+import { PROBE, PROBE_READERS } from "./scripts.ts";
 
-/** Single questions to a database about what the library assumes of it. It writes one key, for a second. */
+/** Single questions to a database about what the library assumes of it. What it writes soon expires. */
 export class Probe {
   readonly id = crypto.randomUUID();
   #options = { key: "doctor" };
@@ -21,6 +21,12 @@ export class Probe {
   /** Publishes to the channel `id`, and says whether the store allowed that. */
   async publish(): Promise<boolean> {
     return !(await this.scripts(this.id)).unpublished;
+  }
+
+  /** Puts as many readers on the lock as its small record holds, and says how many. */
+  async plantReaders(key: string): Promise<number> {
+    const names = [this.database.name("lock", key)];
+    return (await this.database.rest.run<{ count: number }>(PROBE_READERS, names, [], this.#options)).count;
   }
 
   get #scratch(): string {

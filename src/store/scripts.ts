@@ -2621,6 +2621,29 @@ return Reply.encode({ works = keepsExpiry and isExact })
 `],
 };
 
+export const PROBE_READERS: Script = {
+  hash: "70484c551d4d9644fa46bc9d6977d9172a9ead15",
+  flaggedHash: "48a9b621704cefb0504525189263d6106db71584",
+  parts: [COMMON_CLOCK, COMMON_REPLY, LOCK_LIMITS, LOCK_FORMATS, `local LIFE = 20000
+local state = { fence = tostring(Limits.SMALL), born = "0", waiting = 0, gone = {}, holders = {} }
+for position = 1, Limits.SMALL do
+state.holders[position] = {
+token = "reader-" .. position,
+fence = tostring(position),
+slot = position - 1,
+since = Clock.now,
+expires = Clock.now + LIFE,
+ttl = LIFE,
+limit = Limits.HOLDERS,
+permits = 1,
+shared = true,
+}
+end
+redis.call("SET", KEYS[1], Formats.joinSmall(state, ""), "PX", tostring(LIFE))
+return Reply.encode({ count = Limits.SMALL })
+`],
+};
+
 export const RELEASE: Script = {
   hash: "4685037798d3ecce82003c69ba18bbf1a65c5dc0",
   flaggedHash: "4a656805064c8ea4c1b83905abce576e868ec9a0",

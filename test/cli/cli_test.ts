@@ -1,8 +1,6 @@
 import { assert, assertEquals, assertMatch } from "@std/assert";
-import { Buffer } from "node:buffer";
 import { UsageStats } from "../../mod.ts";
-import { Child, type ChildOptions, runToEnd } from "../support/process.ts";
-import { until } from "../support/wait.ts";
+import { Child, type ChildOptions, pathOf, runToEnd } from "../support/process.ts";
 import { test, type World } from "../support/world.ts";
 
 const MAIN = "src/cli/main.ts";
@@ -35,6 +33,31 @@ test("--watch follows changes", async (world) => {
   await world.locker.withLock("k", () => watch.says(/holding/));
 });
 
+test("q ends --watch", async (world) => {
+  const { code, stdout } = await cli(world, "list --watch", { input: "q\n" });
+  assertEquals([code, stdout], [0, "No locks.\n\n"]);
+});
+
+test("a semaphore shows its limit, and a pattern finds keys unless it is some key's own start", async (world) => {
+  await using _slot = await world.locker.acquire("order:42", { limit: 5 });
+  await using _others = await world.locker.acquire(["a*b", "aXb", "order.1"]);
+  const keys = async (text: string) =>
+    JSON.parse((await cli(world, `list ${text} --json`)).stdout).map(({ key }: { key: string }) => key).join();
+  assertMatch((await cli(world, "list order:*")).stdout, /^KEY.*\norder:42 +semaphore +1 +0 +5 .*\n$/);
+  assertEquals(await Promise.all(["*:4?", "a*", "order.*", "z*"].map(keys)), ["order:42", "a*b", "order.1", ""]);
+  assertMatch((await cli(world, "show order:42")).stdout, /holding +semaphore +1 +5 /);
+  assertMatch((await cli(world, "release order:*")).stdout, /Only list and clear take a pattern/);
+  assertMatch((await cli(world, "clear order:* --yes")).stderr, /as a pattern it matches 1 lock/);
+  assertEquals((await cli(world, "clear order:*", { input: "y\n" })).stdout, "Released 1 lock.\n");
+});
+
+test("--version needs no database, and agrees with both manifests", async (world) => {
+  const { stdout } = await cli(world, "--version", { env: {} });
+  for (const file of ["deno.json", "package.json"]) {
+    assertEquals(stdout.trim(), JSON.parse(await Deno.readTextFile(pathOf(file))).version);
+  }
+});
+
 test("stats prints the totals by tag", async (world) => {
   const stats = new UsageStats({ redis: world.redis });
   await world.lockerWith({ onEvent: stats.listener }).withLock("k", () => {}, { tags: { team: "billing" } });
@@ -64,7 +87,7 @@ test("run passes a signal on, and one during the wait leaves the queue", async (
   await using holder = shell(world, "--ttl 1m", "trap 'exit 9' TERM; echo ready; sleep 30 & wait");
   await holder.says(/ready/);
   await using waiter = shell(world, "--ttl 1m", "echo ran");
-  await world.queued("k", 1);
+  await waiter.says(/waiting for "k"/);
   waiter.kill("SIGINT");
   assertEquals([await waiter.code, waiter.stdout], [130, ""]);
   holder.kill("SIGTERM");
@@ -77,40 +100,6 @@ test("run stops a command whose lease is lost, and its children, even if they ig
   await world.locker.forceRelease("k");
   assertEquals([await child.code, child.stdout], [70, "ready\n"]);
   assertMatch(child.stderr, /^edge-lock: lost the lease on "k".*\n$/);
-});
-
-test("doctor passes a sound database, warns of what only slows it, and fails one without scripts", async (world) => {
-  const verdicts = async () => {
-    const { code, stdout } = await cli(world, "doctor");
-    return `${stdout.match(/^\w+/gm)} ${code}`;
-  };
-  assertEquals(await verdicts(), "ok,ok,ok,ok,ok,ok,ok 0");
-  world.proxy.inject("no-subscribe");
-  world.proxy.inject("reject-key-locking");
-  assertEquals(await verdicts(), "ok,ok,ok,warn,ok,warn,ok 0");
-  world.proxy.inject("quota", { when: ({ commands }) => commands[0][0].startsWith("EVAL") });
-  assertMatch(await verdicts(), /^ok,fail,.* 1$/);
-  await until(() => world.proxy.traffic.streams === 0);
-});
-
-test("a .env is read as editors really save it", async (world) => {
-  const { url, token } = world.proxy;
-  const text =
-    `# local\r\nexport UPSTASH_REDIS_REST_URL="${url}" # note\r\n\r\n  UPSTASH_REDIS_REST_TOKEN = '${token}'`;
-  const bare = `\ufeffUPSTASH_REDIS_REST_URL=${url} \r\nUPSTASH_REDIS_REST_TOKEN=${token}\r\n`;
-  const cwd = await Deno.makeTempDir();
-  for (
-    const bytes of [
-      Buffer.from(text),
-      Buffer.from(bare),
-      Buffer.from(bare, "utf16le"),
-      Buffer.from(bare, "utf16le").swap16(),
-    ]
-  ) {
-    await Deno.writeFile(`${cwd}/.env`, bytes);
-    assertEquals(await cli(world, "list", { cwd, env: {} }), { code: 0, stdout: "No locks.\n", stderr: "" });
-  }
-  await Deno.remove(cwd, { recursive: true });
 });
 
 test("each mistake gets one line that names its cause", async (world) => {

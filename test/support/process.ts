@@ -4,6 +4,14 @@ import { until } from "./wait.ts";
 /** The path of a file of the project. */
 export const pathOf = (file: string): string => fileURLToPath(new URL(`../../${file}`, import.meta.url));
 
+/** So that no test reaches a database that the shell names. */
+const NO_DATABASE = {
+  UPSTASH_REDIS_REST_URL: "",
+  UPSTASH_REDIS_REST_TOKEN: "",
+  KV_REST_API_URL: "",
+  KV_REST_API_TOKEN: "",
+};
+
 export interface ChildOptions {
   args?: string[];
   flags?: string[];
@@ -22,7 +30,7 @@ export class Child {
   constructor(file: string, { args = [], flags = [], env, cwd, input = "" }: ChildOptions = {}) {
     this.#process = new Deno.Command(Deno.execPath(), {
       args: ["run", "-A", "--quiet", "--config", pathOf("deno.json"), ...flags, pathOf(file), ...args],
-      env: { UPSTASH_REDIS_REST_URL: "", UPSTASH_REDIS_REST_TOKEN: "", ...env },
+      env: { ...NO_DATABASE, ...env },
       cwd,
       stdin: "piped",
       stdout: "piped",

@@ -1,0 +1,102 @@
+// Runs each of the library's scripts, and checks what it did.
+import { debounce } from "../../coordination/debounce.ts";
+import { idempotent } from "../../fetch/wrappers.ts";
+import type { JobEnvelope } from "../../jobs/envelope.ts";
+import { defineJob } from "../../jobs/job.ts";
+import { engineOf, soleDatabase } from "../../lock/engine.ts";
+import { Locker } from "../../locker.ts";
+import { UsageStats } from "../../observe/stats.ts";
+import { BurstState } from "../../store/burst.ts";
+import type { RedisClient } from "../../store/client.ts";
+import { CachedValue } from "../../store/once.ts";
+import { Probe } from "../../store/probe.ts";
+import { type Checks, mustBe, ok } from "./finding.ts";
+
+/** How long the scratch keys live. */
+const KEEP = 60_000;
+
+export function featureChecks(redis: RedisClient, prefix: string): Checks {
+  const locker = new Locker({ redis, prefix });
+  const database = soleDatabase(engineOf(locker), "doctor");
+
+  return {
+    async "locks"() {
+      await using lease = await locker.acquire("lock", { renew: false });
+      await lease.extend(KEEP);
+      const [holder] = (await locker.inspect("lock")).holders;
+      mustBe("inspect after a renewal", [holder?.fence, holder?.remaining > KEEP / 2], [lease.fence, true]);
+      mustBe("a forced release", await locker.forceRelease("lock"), true);
+      mustBe("a release after that", await lease.release(), false);
+      return ok("renew, inspect and forceRelease work");
+    },
+
+    async "crowds"() {
+      const planted = await new Probe(database).plantReaders("crowd");
+      await using lease = await locker.acquire("crowd", { mode: "shared", renew: false });
+      const { holders } = await locker.inspect("crowd");
+      mustBe("the readers of a crowd", [holders.length, holders.at(-1)?.fence], [planted + 1, lease.fence]);
+      return ok(`a key holds ${planted + 1} readers`);
+    },
+
+    async "once"() {
+      mustBe("a computed value", await locker.once("value", () => "é/1", { keep: KEEP }), "é/1");
+      const cached = new CachedValue(database, "value");
+      const { news } = await cached.look({});
+      mustBe("the cached value", news && JSON.parse(cached.jsonOf(news)), "é/1");
+      mustBe("forget", await locker.forget("value"), true);
+      return ok("a value is computed, cached and forgotten");
+    },
+
+    async "latch"() {
+      const latch = locker.latch("latch", { count: 2, ttl: KEEP });
+      mustBe("ids missing", [await latch.countDown("a"), await latch.countDown("b")], [1, 0]);
+      return ok("a latch opens at its count");
+    },
+
+    async "debounce"() {
+      const burst = new BurstState(database, "doctor:burst", { quiet: 0, maxWait: 0, keep: KEEP, ttl: KEEP });
+      const { number } = await burst.add("1");
+      mustBe("a page of items", await burst.itemsOf({ first: number, last: number, largest: 1, items: [] }), ["1"]);
+      let given: number[] = [];
+      await debounce(locker, { name: "doctor", quiet: 0, keep: KEEP, run: (items: number[]) => given = items })(
+        "burst",
+        2,
+      );
+      mustBe("a burst's items", given, [1, 2]);
+      return ok("a burst runs with its items");
+    },
+
+    async "idempotent"() {
+      let runs = 0;
+      const handler = idempotent(
+        { locker, scope: "doctor", key: () => 1, keep: KEEP },
+        () => new Response(`${++runs}`),
+      );
+      const send = async () => (await handler(new Request("http://doctor.invalid", { method: "POST" }))).text();
+      mustBe("a response and its replay", [await send(), await send()], ["1", "1"]);
+      return ok("a duplicate request gets the first response");
+    },
+
+    async "jobs"() {
+      const guards = { unique: "until-done", uniqueFor: KEEP, remember: KEEP, rate: { limit: 1, per: KEEP } } as const;
+      const job = defineJob(locker, { name: "doctor", ...guards, run: (n: number) => n + 1 });
+      const sent: JobEnvelope<number>[] = [];
+      const enqueue = () => job.enqueue(1, (envelope) => sent.push(envelope));
+      mustBe("a unique job, enqueued twice", [await enqueue(), await enqueue()], [true, false]);
+      await job.pause(KEEP);
+      mustBe("a paused job", (await job.process(sent[0])).status, "deferred");
+      await job.unpause();
+      mustBe("a job", await job.process(sent[0]), { status: "done", value: 2 });
+      return ok("a job is enqueued once, paused and run");
+    },
+
+    async "statistics"() {
+      const stats = new UsageStats({ redis, prefix, keep: KEEP });
+      stats.listener({ type: "acquired", id: "1", key: "k", keys: ["k"], tags: {}, waited: 5, held: 0, fence: 1 });
+      await stats.flush();
+      const { grants, waited } = await stats.totals();
+      mustBe("the totals", { grants, waited }, { grants: 1, waited: 5 });
+      return ok("usage is added up");
+    },
+  };
+}
