@@ -2,9 +2,14 @@ import { onAbort } from "./abort.ts";
 
 export const DAY = 86_400_000;
 
+/** A real timer is never this early. */
+const EARLY = 10;
+/** Time that passed for timers alone. Some libraries of fake timers leave `performance.now` as it is. */
+let skipped = 0;
+
 /** The monotonic clock. */
 export function now(): number {
-  return performance.now();
+  return performance.now() + skipped;
 }
 
 /** An instant on both local clocks. */
@@ -40,7 +45,13 @@ const LONGEST_TIMER = 2 ** 31 - 1;
 /** `setTimeout`, giving the function that cancels it. No timer is shared, so each callback has its own context. */
 export function after(ms: number, callback: () => void, { keepsProcess = true } = {}): () => void {
   if (ms === Infinity) return ignore;
-  const timer = setTimeout(callback, Math.max(Math.min(ms, LONGEST_TIMER), 0));
+  const delay = Math.max(Math.min(ms, LONGEST_TIMER), 0);
+  const due = now() + delay;
+  const timer = setTimeout(() => {
+    const early = due - now();
+    if (early > EARLY) skipped += early;
+    callback();
+  }, delay);
   if (!keepsProcess) (timer as { unref?(): void }).unref?.();
   return () => clearTimeout(timer);
 }

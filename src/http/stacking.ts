@@ -24,11 +24,13 @@ export function sameLease(outer: Held[], keys: string[], count: number, settings
 export function stackOn(outer: Held[], keys: string[], count: number, settings: Settings) {
   const beneath = outer.map(({ lease }) => lease).filter((lease) => lease.keys.some((key) => keys.includes(key)));
   const isHeld = (key: string) => beneath.some((lease) => lease.keys.includes(key));
-  const within = beneath.length ? { within: beneath.map((lease) => lease.lendToken()), localTurns: 1 } : {};
+  const within = beneath.length ? { within: beneath.map((lease) => lease.lendToken()) } : {};
+  // Only the store can let it pass a caller that waits for the outer keys.
+  const nesting = outer.length ? { nested: true, localTurns: 1 } : {};
   return {
     // From a pool, what the request has already comes first.
     keys: count < keys.length ? [...keys.filter(isHeld), ...keys.filter((key) => !isHeld(key))] : keys,
-    settings: { ...settings, ...within, nested: outer.length > 0 },
+    settings: { ...settings, ...within, ...nesting },
     /** The request has lost a key if an outer lease on it is lost, whatever the inner one's terms are. */
     link(inner: HeldLease): void {
       for (const { signal, keys } of beneath) {

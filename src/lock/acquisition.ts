@@ -72,7 +72,7 @@ async function obtain({ store, claim, settings, emit, onQueued, turn }: Acquisit
 }
 
 /** A key that a neighbour passed on is a tenure already, and keeps its count of renewals. */
-function toTenure(grant: Grant | Tenure, { owner, maxHold }: Settings, roundTrip: number): Tenure {
-  const limit = maxHold < Infinity ? { from: stamp(), span: maxHold } : undefined;
+function toTenure(grant: Grant | Tenure, { owner, maxHold, localTurns }: Settings, roundTrip: number): Tenure {
+  const limit = localTurns > 1 && maxHold < Infinity ? { from: stamp(), span: maxHold } : undefined;
   return { seq: 0, roundTrip, owned: owner !== undefined, ...grant, limit };
 }

@@ -11,7 +11,7 @@ import { type Emit, emitter, type LockListener } from "./events.ts";
 import { readHandle } from "./handle.ts";
 import { HeldLease } from "./held_lease.ts";
 import type { Lease } from "./lease.ts";
-import { LocalTurn } from "./local_turn.ts";
+import { forTurns, LocalTurn } from "./local_turn.ts";
 import { type LockOptions, refuseOnQuorum, refuseWithTurns, rulesFor, type Settings, toSettings } from "./options.ts";
 import { timeLeft } from "./term.ts";
 
@@ -70,7 +70,7 @@ export class Engine {
     given: Settings,
     { count = keys.length, onQueued, step }: Extras = {},
   ): Promise<Acquired<Outcome, Verdict>> {
-    const settings = onThisPlatform(given);
+    const settings = onThisPlatform(given.localTurns > 1 ? forTurns(given) : given);
     if (count > keys.length) outOfRange("count", `at most the size of the pool (${keys.length})`);
     if (count < keys.length) soleDatabase(this, "a pool");
     if (settings.localTurns > 1 && keys.length > 1) refuseWithTurns("several keys");

@@ -99,11 +99,7 @@ export class HeldLease extends Lease {
   holdUntil(work: PromiseLike<unknown>): void {
     expect(typeof work?.then === "function", "work", "a promise");
     this.#throwIfEnded();
-    const settled = Promise.resolve(work)
-      .catch((error) => this.report(error))
-      .then(() => void this.#background.delete(settled));
-    this.#background.add(settled);
-    this.#keepAlive(settled);
+    this.#putOffRelease(Promise.resolve(work).catch((error) => this.report(error)));
   }
 
   async release(): Promise<boolean> {
@@ -123,18 +119,20 @@ export class HeldLease extends Lease {
 
   async detach(): Promise<LeaseHandle> {
     if (this.#state === "detached") return this.toJSON();
-    await this.#renewing(() => this.#watchdog.prepareHandle());
-    this.#state = "detached";
-    this.#watchdog.stop();
-    this.#turn?.leave();
-    this.#ended();
-    return this.toJSON();
+    if (this.#watchdog.isReadyForHandle) return this.#letGo();
+    this.#turn?.keepFromNeighbours();
+    const detached = this.#renewing(() => this.#watchdog.prepareHandle()).then(() => this.#letGo());
+    // `return lease.detach()` under `await using` is disposed of before it settles.
+    if (this.#state === "held") this.#putOffRelease(detached.catch(ignore));
+    return await detached;
   }
 
   toJSON(): LeaseHandle {
-    if (!this.#turn?.keepFromNeighbours()) return this.#handle(this.token);
     // The token has passed to a later turn, which this handle must not be able to resume.
-    return this.#handle(crypto.randomUUID());
+    if (this.#turn?.hasPassedOn) return this.#handle(crypto.randomUUID());
+    this.#turn?.keepFromNeighbours();
+    this.#tenure.hasHandle = true;
+    return this.#handle(this.token);
   }
 
   /** Tells work that is still running that it no longer has the key. */
@@ -183,6 +181,21 @@ export class HeldLease extends Lease {
   async [Symbol.asyncDispose](): Promise<void> {
     if (this.#hasBackgroundWork) this.#keepAlive(this.finish());
     else await this.finish();
+  }
+
+  #putOffRelease(work: Promise<unknown>): void {
+    const settled = work.then(() => void this.#background.delete(settled));
+    this.#background.add(settled);
+    this.#keepAlive(settled);
+  }
+
+  #letGo(): LeaseHandle {
+    this.#throwIfEnded();
+    this.#state = "detached";
+    this.#watchdog.stop();
+    this.#turn?.leave();
+    this.#ended();
+    return this.toJSON();
   }
 
   #handle(token: string): LeaseHandle {
@@ -251,7 +264,8 @@ export class HeldLease extends Lease {
     }
     this.#emit({ type: "lost", fence: this.fence, error });
     // The store does not know a turn's `maxHold`, so the key has to be given back.
-    if (this.#turn) this.releaseWith({}).catch(ignore);
+    if (this.#turn && !this.#tenure.hasHandle) this.releaseWith({}).catch(ignore);
+    else this.#turn?.leave();
     this.#ended();
   }
 }

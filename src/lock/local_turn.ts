@@ -14,6 +14,8 @@ import { isAmple } from "./term.ts";
 
 /** On Workers, the longest pause between two looks. */
 const LONGEST_NAP = 100;
+/** After a turn this long, the next caller asks the store, which alone knows whether the key has been forced. */
+const LONG_TURN = 4_000;
 
 interface Caller {
   settings: Pick<Settings, "ttl" | "renew" | "localTurns">;
@@ -28,6 +30,11 @@ interface Caller {
 }
 
 const linesOf = perScope<Caller[]>();
+
+/** The store does not know a turn's `maxHold`, so a short ttl has to free the key of a holder that crashes. */
+export function forTurns(settings: Settings): Settings {
+  return { ...settings, ttl: Math.min(settings.ttl, Math.max(2 * settings.maxHold, 1_000)) };
+}
 
 /** One call's place in the line for a key. */
 export class LocalTurn {
@@ -72,13 +79,16 @@ export class LocalTurn {
   hold(tenure: Tenure): void {
     this.#stopLooking();
     // A caller that was taken for dead holds its lease outside the line.
-    if (this.#me.state === "waiting") Object.assign(this.#me, { state: "holding", tenure });
+    if (this.#me.state === "waiting") Object.assign(this.#me, { state: "holding", tenure, lookedAt: now() });
   }
 
-  /** The key must go back to the store after this turn. Says whether it is too late, as it has passed on. */
-  keepFromNeighbours(): boolean {
-    this.#mayPassOn = false;
+  get hasPassedOn(): boolean {
     return this.#hasPassedOn;
+  }
+
+  /** The key must go back to the store after this turn. */
+  keepFromNeighbours(): void {
+    this.#mayPassOn = false;
   }
 
   /** Passes the key to the next caller, if it may have it without a request. */
@@ -109,10 +119,14 @@ export class LocalTurn {
 
   #hasCome(): boolean {
     this.#me.lookedAt = now();
-    while (isWorkers() && this.#line[0] !== this.#me && this.#me.state !== "gone" && isDead(this.#line[0])) {
-      this.#remove(this.#line[0], true);
+    while (this.#me.state !== "gone" && this.#line[0] !== this.#me) {
+      const first = this.#line[0];
+      const hasDied = isWorkers() && isDead(first);
+      const isSlow = first.state === "holding" && now() - first.lookedAt > LONG_TURN;
+      if (!hasDied && !isSlow) return false;
+      this.#remove(first, hasDied);
     }
-    return this.#me.state === "gone" || this.#line[0] === this.#me;
+    return true;
   }
 
   #takeUp(): Tenure | undefined {
@@ -126,7 +140,7 @@ export class LocalTurn {
 
   /** The next in line looks most often, and less so the longer the first has been there. */
   #nap(): number {
-    if (!isWorkers()) return Infinity;
+    if (!isWorkers()) return LONG_TURN / 4;
     const first = this.#line[0];
     const position = this.#line.indexOf(this.#me);
     return Math.min(Math.max(position ** 2, (now() - first.lookedAt) / 20), LONGEST_NAP);
@@ -145,7 +159,8 @@ export class LocalTurn {
   #giveBack(caller: Caller): void {
     const { tenure } = caller;
     caller.tenure = undefined;
-    if (tenure) keepAlive(this.settings.waitUntil, this.database.release(tenure, {}, {}).catch(ignore));
+    if (!tenure || tenure.hasHandle) return;
+    keepAlive(this.settings.waitUntil, this.database.release(tenure, {}, {}).catch(ignore));
   }
 
   #busy(): Busy {

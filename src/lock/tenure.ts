@@ -10,6 +10,8 @@ export interface Tenure extends Grant {
   roundTrip: number;
   /** It has an `owner`, whose other calls may extend it. */
   owned: boolean;
-  /** This lease's `maxHold`. */
+  /** A local turn's `maxHold`, which the store does not know. */
   limit?: Term;
+  /** Another process may have resumed it, so only its holder's own call may release it. */
+  hasHandle?: boolean;
 }

@@ -52,12 +52,15 @@ export class Watchdog {
     }
   }
 
+  /** Whether another process could take the lease over as it is. */
+  get isReadyForHandle(): boolean {
+    return !this.tenure.provisional && this.settings.localTurns === 1;
+  }
+
   /** Gives the lease a full term, and makes the store enforce a `maxHold` that only this process knew of. */
   async prepareHandle(): Promise<void> {
-    const { limit, provisional, term } = this.tenure;
-    const isTurn = this.settings.localTurns > 1;
-    if (!provisional && !isTurn) return;
-    const maxHold = isTurn && limit ? Math.ceil(limit.span - since(limit.from)) : undefined;
+    const { limit, term } = this.tenure;
+    const maxHold = limit ? Math.ceil(limit.span - since(limit.from)) : undefined;
     const ttl = Math.ceil(Math.max(this.settings.ttl, timeLeft(term)));
     await this.#send(
       maxHold

@@ -172,3 +172,47 @@ test("32 clients in 4 processes with 8 local turns cost at most 3 billed command
   await until(() => sides.every(({ proxy }) => !proxy.traffic.streams));
   assert(overlap.most === 1 && billed / 96 <= 3, `${billed / 96} commands`);
 }, { needsRedisServer: true });
+
+virtualTest("a turn that lapses does not release the key under a handle that was resumed", async (scene) => {
+  const [here, there] = [scene.process().locker, scene.process().locker];
+  for (const terms of [{ renew: false, ttl: 2_000 }, { maxHold: 2_000 }]) {
+    const turn = await here.acquire("k", { localTurns: 4, ...terms });
+    await using resumed = await there.resume(turn.toJSON(), { ttl: 60_000, renew: true });
+    await sleep(2_500);
+    assertEquals([turn.remaining, await here.tryAcquire("k", { localTurns: 4 })], [0, null]);
+    await assertCovered(scene, resumed);
+  }
+});
+
+virtualTest("detach needs no await before disposal, and gives no neighbour its maxHold", async (scene) => {
+  const { locker } = scene.process();
+  for (const localTurns of [1, 4]) {
+    const handle = await (async () => {
+      await using lease = await locker.acquire("k", { localTurns });
+      return lease.detach();
+    })();
+    assertEquals(await (await locker.resume(handle)).release(), true);
+  }
+  const first = await locker.acquire("k", { localTurns: 4, maxHold: 6_000 });
+  const { result } = await waiting(locker.acquire("k", { localTurns: 4 }), 10);
+  await Promise.allSettled([first.detach(), first.release()]);
+  await using second = await result;
+  await sleep(8_000);
+  await assertCovered(scene, second);
+});
+
+virtualTest("a forced release frees the callers behind a turn that hangs", async (scene) => {
+  const { locker } = scene.process({ localTurns: 4, ttl: 600_000 });
+  const hung = await locker.acquire("k", { renew: false });
+  const { result } = await waiting(locker.withLock("k", ({ fence }) => fence), 100);
+  await scene.process().locker.forceRelease("k");
+  assert(await scene.timed(() => result) < 6_000 && await result > hung.fence);
+  await hung.release();
+});
+
+virtualTest("a turn whose process crashes keeps the key for twice its maxHold, not its ttl", async (scene) => {
+  const doomed = scene.process({ localTurns: 4, ttl: 60_000, maxHold: 1_000 });
+  await doomed.machine.run(() => doomed.locker.acquire("k"));
+  doomed.machine.kill();
+  assert(await scene.timed(() => scene.process().locker.withLock("k", () => {})) < 2_300);
+});

@@ -210,3 +210,9 @@ async function learnThatPushWorks(holder: Locker, waiter: Locker): Promise<void>
   await held.release();
   await result;
 }
+
+virtualTest("a long maxHold is the holder's to its last second", async (scene) => {
+  await using lease = await scene.process().locker.acquire("k", { maxHold: 600_000 });
+  await sleep(599_000);
+  await assertCovered(scene, lease);
+});
