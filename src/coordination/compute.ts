@@ -30,6 +30,7 @@ export async function computeAndStore(
     lease.throwIfLost();
   } catch (error) {
     await lease.end(cached.giveUp(restFor));
+    onWorthless();
     throw error;
   } finally {
     stopWatching();

@@ -87,7 +87,6 @@ export function debounce<Item = unknown>(locker: Locker, options: DebounceOption
       quiet: Math.ceil(quiet),
       maxWait: Math.ceil(maxWait),
       keep: Math.ceil(keep),
-      ttl: Math.ceil(settings.ttl),
     });
 
     const takePart = async () => {

@@ -1,4 +1,4 @@
-import type { Context, Env, Input } from "hono";
+import type { Context, Env, Input } from "./types.ts";
 import type { LockStoreError } from "../errors.ts";
 import type { Idempotency } from "../http/exchange.ts";
 import { idempotentGuard } from "../http/idempotent.ts";

@@ -1,18 +1,23 @@
-import type { Context, Next } from "hono";
-import type { Exchange, Guard } from "../http/exchange.ts";
+import type { Context, Next } from "./types.ts";
+import { ANSWERED_EARLY, type Exchange, type Guard } from "../http/exchange.ts";
 import { extend, passageOf, setPassage } from "../http/passage.ts";
 import { findWaitUntil } from "../http/wait_until.ts";
-import { onHandlerEnd, runRest } from "./frames.ts";
+import { isTimeout, onHandlerEnd, runRest } from "./frames.ts";
+import { watchForLateResponse } from "./late_response.ts";
 import { executionContextOf, platformContextOf, shareWithRedispatch } from "./redispatch.ts";
 
 /** Puts a guard on a Hono route. */
 export function toMiddleware(guard: Guard<[Context]>): (c: Context, next: Next) => Promise<Response | undefined> {
-  return async (c, next) => {
+  return async function guarded(c, next) {
     // Until the rest of the route starts, a handler that ends can only be an earlier one.
     const answered = new AbortController();
     const stopWatching = onHandlerEnd(c, () => answered.abort());
     try {
-      const response = await guard(exchangeOf(c, () => (stopWatching(), next()), answered.signal));
+      const rest = () => {
+        stopWatching();
+        return runRest(c, guarded, next);
+      };
+      const response = await guard(exchangeOf(c, rest, answered.signal));
       return c.finalized ? undefined : response;
     } finally {
       stopWatching();
@@ -20,7 +25,11 @@ export function toMiddleware(guard: Guard<[Context]>): (c: Context, next: Next) 
   };
 }
 
-function exchangeOf(c: Context, next: Next, answeredWithoutUs: AbortSignal): Exchange<[Context]> {
+function exchangeOf(
+  c: Context,
+  rest: () => ReturnType<typeof runRest>,
+  answeredWithoutUs: AbortSignal,
+): Exchange<[Context]> {
   const outer = passageOf(c) ?? passageOf(executionContextOf(c)) ?? passageOf(c.req.raw) ?? { held: [] };
   return {
     args: [c],
@@ -29,6 +38,7 @@ function exchangeOf(c: Context, next: Next, answeredWithoutUs: AbortSignal): Exc
     },
     waitUntil: findWaitUntil([platformContextOf(c), c.env?.context]),
     held: outer.held,
+    idempotency: passageOf(c)?.idempotency ?? passageOf(executionContextOf(c))?.idempotency,
     answeredWithoutUs,
     earlierHeaders: () => new Headers(c.newResponse(null).headers),
     // Hono keeps what its own readers have read.
@@ -50,15 +60,19 @@ function exchangeOf(c: Context, next: Next, answeredWithoutUs: AbortSignal): Exc
       const passage = extend(outer, given);
       setPassage(c, passage);
       if (given.idempotency) c.set("idempotency", given.idempotency);
-      if (given.held) {
-        c.set("lease", given.held.lease);
-        shareWithRedispatch(c, passage);
-      }
+      if (given.held) c.set("lease", given.held.lease);
+      if (given.held || given.idempotency) shareWithRedispatch(c, passage);
+      const stopWatching = given.idempotency && watchForLateResponse(c);
       try {
-        const { stillRunning } = await runRest(c, next);
+        const { stillRunning } = await rest();
         if (outerLease && !stillRunning) c.set("lease", outerLease);
-        return { response: c.res, failed: c.error !== undefined, stillRunning };
+        return { response: c.res, failed: c.error !== undefined, stillRunning, late: stopWatching?.() };
+      } catch (error) {
+        // Inside `hono/combine`, a time-out is thrown past the guard.
+        if (isTimeout(Object(error).status)) given.held?.lease.forfeit(ANSWERED_EARLY);
+        throw error;
       } finally {
+        stopWatching?.();
         setPassage(c, outer);
       }
     },

@@ -1,4 +1,4 @@
-import type { Context, Env, Input, Next } from "hono";
+import type { Context, Env, Input, Next } from "./types.ts";
 import type { IdempotentOptionsFor, SerializeOptionsFor } from "../http/options.ts";
 
 // deno-lint-ignore no-explicit-any -- Hono's own default, which leaves open whatever the app does not name.
@@ -19,7 +19,7 @@ export interface IdempotentOptions<E extends Env = Env, P extends string = Open,
  * Middleware that sets `Variables`, and may answer with a `Status`. An `hc` client can test for that status. Its body
  * is left untyped, so that `json()` keeps the type that the handler gives it.
  */
-export type GuardMiddleware<Variables extends object, Status extends number> = (
+export type GuardMiddleware<Variables extends Record<string, unknown>, Status extends number> = (
   c: Context<{ Variables: Variables }, string>,
   next: Next,
 ) => Promise<void | Response & { _data: never; _status: Status; _format: "json" }>;

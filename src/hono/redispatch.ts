@@ -1,7 +1,7 @@
 // Hono's `methodOverride` sends a new request through the app, with a new context. All that the two share is the
 // execution context, which may serve other requests too. So for that case it is replaced with one that is this
 // request's alone.
-import type { Context } from "hono";
+import type { Context } from "./types.ts";
 import { type Passage, setPassage } from "../http/passage.ts";
 import { handlersOf } from "./frames.ts";
 
@@ -24,8 +24,8 @@ export function platformContextOf(c: Context): object | undefined {
 
 /** Lets a request that is dispatched again find what this one holds. */
 export function shareWithRedispatch(c: Context, passage: Passage): void {
-  const later = handlersOf(c).slice(c.req.routeIndex + 1) as { name?: string }[];
-  if (!later.some(({ name }) => name?.startsWith("methodOverride"))) return;
+  const later = handlersOf(c).slice(c.req.routeIndex + 1);
+  if (!later.some(({ name }) => name.startsWith("methodOverride"))) return;
   const real = platformContextOf(c);
   const context = real
     ? new Proxy(real, { get: (_, name) => bound(real, Reflect.get(real, name)) })

@@ -1,4 +1,4 @@
-import type { Context, Env, Input } from "hono";
+import type { Context, Env, Input } from "./types.ts";
 import type { LockStoreError } from "../errors.ts";
 import { serializeGuard } from "../http/serialize.ts";
 import type { Lease } from "../lock/lease.ts";

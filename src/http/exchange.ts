@@ -28,6 +28,8 @@ export interface Handled {
   failed?: boolean;
   /** Later middleware answered while the handler ran on. */
   stillRunning?: boolean;
+  /** Earlier middleware answered first. This is what the handler gave afterwards, if that could be seen. */
+  late?: Response | "unseen";
 }
 
 export const ANSWERED_EARLY = "later middleware answered the request while its handler was running";
@@ -40,6 +42,8 @@ export interface Exchange<Args extends unknown[]> {
   readonly waitUntil: WaitUntil | undefined;
   /** What outer guards hold for this request. */
   readonly held: readonly Held[];
+  /** What an outer `idempotent` has told this request. */
+  readonly idempotency?: Idempotency;
   /** Aborts if earlier middleware answers the request without waiting for the guard. */
   readonly answeredWithoutUs: AbortSignal | undefined;
   /** The response headers that earlier middleware has set. */

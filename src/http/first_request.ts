@@ -40,6 +40,8 @@ export async function runFirstRequest<Args extends unknown[]>(
       done();
       return handled.response;
     }
+    if (handled.late === "unseen") return await end({ state: "unkept" }).then(() => handled.response);
+    if (handled.late) handled = { response: handled.late };
     isFinal = await store(handled.response);
   } catch (error) {
     await end({ state: "free" });

@@ -35,6 +35,8 @@ export function idempotentGuard<Args extends unknown[]>(given: IdempotentOptions
     const engine = engineOf(valueFor(exchange, locker));
     const settings = privateSettings(engine, { ...commonTerms(exchange, options, engine), wait, renew: true });
     const stored = new StoredRequest(soleDatabase(engine, "idempotent"), identity, keep, settings.maxHold);
+    const { idempotency } = exchange;
+    if (idempotency?.lease.key === stored.lockKey) return (await exchange.run({ idempotency })).response;
     const { done } = keepUntilDone(settings);
     const departure = new Departure(exchange);
     let contest;

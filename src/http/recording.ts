@@ -27,11 +27,15 @@ export async function record(
   if (length > maxBytes) return { status: "flowing", response, mayEnd: false };
 
   const reader = response.body.getReader();
+  // Some servers accept text in a body.
+  const bytesOf = (chunk: Uint8Array | string) => typeof chunk === "string" ? new TextEncoder().encode(chunk) : chunk;
   const kept: Uint8Array[] = [];
   let size = 0;
-  const note = (chunk: Uint8Array) => {
+  const note = (given: Uint8Array) => {
+    const chunk = bytesOf(given);
     size += sizeOf(chunk);
     if (size <= maxBytes) kept.push(chunk);
+    return chunk;
   };
 
   const end = now() + (length >= 0 ? Infinity : isStreamed(response) ? 0 : PATIENCE);
@@ -46,8 +50,7 @@ export async function record(
       const body = concat(kept);
       return { status: "whole", response: new Response(body, response), body };
     }
-    note(result.value);
-    unsent.push(result.value);
+    unsent.push(note(result.value));
   }
 
   const flow = new ReadableStream<Uint8Array>({
@@ -59,8 +62,7 @@ export async function record(
         if (size <= maxBytes) await onLateEnd(concat(kept));
         return controller.close();
       }
-      note(value);
-      controller.enqueue(value);
+      controller.enqueue(note(value));
     },
     cancel: (reason) => reader.cancel(reason),
   }, { highWaterMark: 0 });

@@ -18,7 +18,7 @@ export interface Tick {
  * A tick that failed runs again if it is fired again, as by `Deno.cron`'s `backoffSchedule`. One that is deferred is
  * skipped, unless you send its envelope to a queue.
  *
- * @throws {unknown} The job's error, so that the platform records a failed run.
+ * @throws {unknown} The job's error, or an Error if a guard defers its retry, so that the platform records a failure.
  */
 export async function runTick<Result>(
   job: Pick<Job<Tick, Result>, "run">,
@@ -30,6 +30,9 @@ export async function runTick<Result>(
   const options = { id: `tick-${scheduledTime}`, [PLATFORM_RETRIES]: true };
   const outcome = await job.run({ scheduledTime }, options);
   if (outcome.status === "failed" || "error" in outcome) throw outcome.error;
+  if (outcome.status === "deferred" && outcome.envelope.attempt > 1) {
+    throw new Error(`the tick failed before, and its retry has to wait ${outcome.retryAfter} ms (${outcome.reason})`);
+  }
   return outcome;
 }
 

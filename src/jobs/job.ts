@@ -5,7 +5,7 @@ import type { Locker } from "../locker.ts";
 import { ignore } from "../time.ts";
 import { type JobEnvelope, readEnvelope } from "./envelope.ts";
 import { copy, hashArgs, identify, identifyChoice } from "./identity.ts";
-import { checkJobOptions, type JobOptions, PLATFORM_RETRIES } from "./options.ts";
+import { allowedLateness, checkJobOptions, type JobOptions, PLATFORM_RETRIES } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";
 import { type PauseTime, toPauseEnd } from "./pause.ts";
 import { Runner } from "./runner.ts";
@@ -79,7 +79,7 @@ export function defineJob<Args = void, Result = unknown>(
     return await runner.process(envelope as JobEnvelope<Args>, platformRetries);
   };
 
-  return {
+  const job: Job<Args, Result> = {
     name,
     concurrency,
     process: (envelope) => process(envelope),
@@ -105,4 +105,6 @@ export function defineJob<Args = void, Result = unknown>(
     unpause: () => state.unpause(),
     clearUnique: async (args) => state.clearUnique(await keyOf(args)),
   };
+  allowedLateness.set(job, runner.allowedLateness);
+  return job;
 }

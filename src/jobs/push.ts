@@ -1,7 +1,8 @@
-import type { Context } from "hono";
+import type { Context } from "../hono/types.ts";
 import { callable, checkOptions } from "../check.ts";
 import { deliver, DELIVERY_RULES, type DeliveryOptions, postpone, reportError } from "./delivery.ts";
 import { type JobEnvelope, readEnvelope } from "./envelope.ts";
+import { allowedLateness } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";
 
 /** QStash ignores a `Retry-After` of more than a day. */
@@ -9,12 +10,13 @@ const MAX_DELAY_SECONDS = 86_400;
 
 /**
  * A sender has few retries, often three. So where the time is only an estimate of another job's end, it is told to
- * wait much longer: three retries then outlast a job of half a minute, and each further one at least four times that.
+ * wait much longer: three retries then outlast a job of half a minute.
  */
-function sparingRetries(deferred: Extract<JobOutcome, { status: "deferred" }>): typeof deferred {
+function sparingRetries(deferred: Extract<JobOutcome, { status: "deferred" }>, { jobs }: PushOptions): typeof deferred {
   const { reason, retryAfter } = deferred;
   if (reason !== "busy" && reason !== "order") return deferred;
-  const margin = Math.min((reason === "busy" ? 2 : 5) * retryAfter, 600_000);
+  const lateness = allowedLateness.get(jobs.find(({ name }) => name === deferred.envelope.job)!) ?? 300_000;
+  const margin = Math.min((reason === "busy" ? 2 : 5) * retryAfter, lateness / 2, 600_000);
   return { ...deferred, retryAfter: Math.max(2_000, retryAfter + margin) };
 }
 
@@ -49,7 +51,7 @@ export function pushHandler(options: PushOptions): (c: Context) => Promise<Respo
       const outcome = await deliver(envelope, options);
       if (outcome.status === "failed") return giveUp("failed");
       if (outcome.status !== "deferred") return c.json({ status: outcome.status });
-      const [later, seconds] = postpone(resend ? outcome : sparingRetries(outcome), MAX_DELAY_SECONDS);
+      const [later, seconds] = postpone(resend ? outcome : sparingRetries(outcome, options), MAX_DELAY_SECONDS);
       const summary = { status: outcome.status, reason: outcome.reason };
       if (!resend) return c.json(summary, 429, { "Retry-After": String(seconds) });
       await resend(later, seconds, c);

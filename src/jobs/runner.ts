@@ -54,9 +54,14 @@ export class Runner<Args, Result> {
     });
   }
 
+  get allowedLateness(): number {
+    return Math.min(this.#guards.orderTimeout ?? Infinity, this.#guards.uniqueFor ?? Infinity);
+  }
+
   async process(envelope: JobEnvelope<Args>, platformRetries = false): Promise<JobOutcome<Args, Result>> {
     let subject: Subject = envelope;
     while (true) {
+      subject = { ...subject, locks: this.#locksOf(envelope) };
       const result = await this.#deliver({ envelope, subject, platformRetries });
       switch (result.status) {
         case "another's id":
@@ -67,10 +72,6 @@ export class Runner<Args, Result> {
           subject = { ...subject, attempt: result.attempt };
           if (result.retryAfter <= 0) break;
           return { status: "deferred", reason: "retry", retryAfter: result.retryAfter, envelope };
-        case "lost too often": {
-          const why = `${this.#guards.maxLostRuns} runs of the job crashed or outlasted their lease`;
-          return { status: "failed", error: new LockLostError(this.#keyOf(envelope), why) };
-        }
         case "deferred":
           return { status: "deferred", reason: result.reason, retryAfter: result.retryAfter, envelope };
         case "duplicate":
@@ -98,7 +99,7 @@ export class Runner<Args, Result> {
     const { envelope, subject } = delivery;
     const rate = await this.windows(envelope.args);
     const settings = { ...this.#settings, meta: { job: this.options.name, id: envelope.id } };
-    const otherKeys = this.#otherKeys(delivery);
+    const otherKeys = this.#otherKeys(subject);
     let others: HeldLease | undefined;
     if (otherKeys.length) {
       const terms = { ...settings, limit: 1, cooldown: 0 };
@@ -128,8 +129,15 @@ export class Runner<Args, Result> {
   }
 
   async #run({ envelope, subject, platformRetries }: Delivery<Args>, lease: HeldLease, runs: number) {
+    const { maxLostRuns } = this.#guards;
+    if (runs > maxLostRuns) {
+      const error = new LockLostError(lease.key, `${maxLostRuns} runs of the job crashed or outlasted their lease`);
+      const outcome = { status: "failed", error } as const;
+      await this.#record(lease, subject, { outcome });
+      return outcome;
+    }
     const stopTouching = this.#keepMarker(subject);
-    const isLastChance = runs >= this.#guards.maxLostRuns;
+    const isLastChance = runs === maxLostRuns;
     const ended = await runJob(this.options, this.state, { envelope, lease, isLastChance, platformRetries })
       .finally(stopTouching);
     await this.#record(lease, subject, ended);
@@ -166,9 +174,12 @@ export class Runner<Args, Result> {
   }
 
   /** With room for several jobs on the key, two deliveries of one envelope need a lock of their own. */
-  #otherKeys({ envelope, subject }: Delivery<Args>): string[] {
+  #otherKeys({ id, locks = [] }: Subject): string[] {
+    return this.#settings.limit > 1 ? [...locks, `job:${this.#guards.name}#${id}`] : locks;
+  }
+
+  #locksOf({ args }: JobEnvelope<Args>): string[] {
     const { locks = [] } = this.options;
-    const keys = lockKeys(typeof locks === "function" ? locks(envelope.args) : locks);
-    return this.#settings.limit > 1 ? [...keys, `job:${this.#guards.name}#${subject.id}`] : keys;
+    return lockKeys(typeof locks === "function" ? locks(args) : locks);
   }
 }

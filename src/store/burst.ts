@@ -12,7 +12,6 @@ export interface BurstTerms {
   quiet: number;
   maxWait: number;
   keep: number;
-  ttl: number;
 }
 
 /** The state of a burst, as a reply or a wake-up gives it. Items are known by their numbers. */

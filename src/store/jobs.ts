@@ -31,6 +31,8 @@ export interface Subject {
   attempt: number;
   /** Set while `id` may also have been given to other arguments. */
   argsHash?: string;
+  /** The job's `locks`, for these arguments. */
+  locks?: string[];
 }
 
 /** The envelope comes back after `delay`. With `nextArgs`, which are text, it is then the next attempt. */
@@ -42,7 +44,7 @@ export interface Deferral {
 
 /** Why a delivery does not run. */
 export type Verdict =
-  | { status: "duplicate" | "lost too often" | "another's id" }
+  | { status: "duplicate" | "another's id" }
   | { status: "deferred"; reason: "busy" | "order" | "rate" | "paused"; retryAfter: number }
   /** A later attempt of this envelope is on record. */
   | { status: "stale"; attempt: number; args: string; retryAfter: number };
@@ -111,6 +113,7 @@ export class JobState {
     rate.forEach((window, i) => {
       for (const role of ["rate", "schedule"]) keys[`${role}${i + 1}`] = `${role}:${name}:${window.per}:${window.key}`;
     });
+    subject.locks?.forEach((lock, i) => keys[`pace${i + 1}`] = `pace:${name}#${lock}`);
     const terms = {
       ...{ id, attempt, argsHash, ...guards, ...details },
       rate: rate.map(({ limit, per }) => ({ limit, per })),

@@ -609,24 +609,27 @@ local UNKNOWN_DURATION = 100
 local SLACK = 1.15
 local GAP = 20
 local LIFE = 3600000
-local function read()
-local text = redis.call("GET", Job.key("pace"))
+local function read(key)
+local text = redis.call("GET", key)
 return text and cjson.decode(text)
 end
 local function save(pace)
 local life = math.max((pace.bookedUntil or 0) - Clock.now, 0) + (pace.duration or 0) + LIFE
-redis.call("SET", Job.key("pace"), cjson.encode(pace), "PX", integer(life))
+redis.call("SET", pace.key, cjson.encode(pace), "PX", integer(life))
 end
-function Pace.open()
-local pace = read()
+function Pace.open(lockPosition)
+local isLock = lockPosition ~= nil and Job.terms.roles["pace" .. lockPosition] ~= nil
+local key = Job.key(isLock and "pace" .. lockPosition or "pace")
+local pace = read(key)
 if not pace then
-pace = { samples = 0 }
+pace = { key = key, isLock = isLock, samples = 0 }
 save(pace)
 end
 return pace
 end
 function Pace.noteRun(duration)
-local pace = read()
+for role in pairs(Job.terms.roles) do
+local pace = string.find(role, "^pace") and read(Job.key(role))
 if pace then
 pace.duration = math.ceil(math.min(duration, ((pace.duration or duration) * 2 + duration) / 3))
 pace.samples = pace.samples + 1
@@ -634,8 +637,10 @@ pace.endedAt = Clock.now
 save(pace)
 end
 end
+end
 function Pace.interval(pace)
-return ((pace.duration or UNKNOWN_DURATION) * SLACK + GAP + Job.terms.cooldown) / Job.terms.concurrency
+local run = (pace.duration or UNKNOWN_DURATION) * SLACK + GAP
+return pace.isLock and run or (run + Job.terms.cooldown) / Job.terms.concurrency
 end
 function Pace.untilEnd(pace, age, growth)
 local expected = (pace.duration or UNKNOWN_DURATION) * SLACK
@@ -2100,16 +2105,17 @@ end
 };
 
 export const BURST_ADD: Script = {
-  hash: "e2caf49894c6874b2586858ec3c0ac87bd23f90e",
-  flaggedHash: "9a299ebd3e9c6f770f13853ec729786ee1b15524",
+  hash: "c036acf2b8abebf55635e79a4f28865f76fdc143",
+  flaggedHash: "8f0bc3c7986810d97e3a6ed458f6362f84f2dfae",
   parts: [COMMON_CLOCK, COMMON_INTEGER, COMMON_RECENT, COMMON_REPLY, STEPS_BURST, `local MOST_ITEMS = 10000
+local WHEN_FULL = 5000
 local burst = Burst.open(KEYS[1], cjson.decode(ARGV[2]))
 local state = burst.state
 if burst.number then
 Burst.prolong(burst)
 elseif not isRecent(tonumber(ARGV[1])) then
 return Reply.encode({ status = "late" })
-elseif state.last - state.done >= MOST_ITEMS then
+elseif state.last - state.done >= MOST_ITEMS and Clock.now < state.lastAt + WHEN_FULL then
 return Reply.encode({ status = "full" })
 else
 state.firstAt = state.last > state.taken and state.firstAt or Clock.now
@@ -2128,28 +2134,31 @@ return Reply.encode(view)
 };
 
 export const BURST_BEGIN: Script = {
-  hash: "94bbb05e680c6f39861143b9261eab0a1b95b38a",
-  flaggedHash: "71a529dcc99233f7979907ba88a08bf981b66997",
-  parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, STEPS_BURST, COMMON_RECENT, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
+  hash: "3201773790d60e8ca8aef4f0be500efe9c6ce8e0",
+  flaggedHash: "4c4af09d3ca897d30511363fa6072a98f5d3a5e3",
+  parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, STEPS_BURST, COMMON_RECENT, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local ABANDONED_AFTER = 10000
+local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
 local runner = Tombstones.idOf(Request.token)
 local isRetry = state.caller == burst.terms.call
+local function isAbandoned()
+return Clock.now > math.max(state.firstAt + burst.terms.maxWait, state.endedAt or 0) + ABANDONED_AFTER
+end
 local function check()
 if not burst.number then
 return { isGone = true }
 end
-local isNext = burst.number > state.taken and burst.number <= state.taken + Burst.FULL
+local isNext = burst.number > state.taken and (burst.number <= state.taken + Burst.FULL or isAbandoned())
 if not isRetry and not (isNext and Burst.dueAt(burst) <= Clock.now) then
 return Burst.view(burst)
 end
 end
 local function take()
-local keepsLeftovers = isRetry or state.keptUntil and Clock.now < state.keptUntil
+local keepsLeftovers = state.runner or state.failed and Clock.now < state.endedAt + burst.terms.keep
 state.first = keepsLeftovers and state.first or state.taken + 1
-state.taken = isRetry and state.taken or math.min(state.last, state.taken + Burst.FULL)
+state.taken = isRetry and state.taken or math.max(math.min(state.last, state.taken + Burst.FULL), burst.number)
 state.runner = runner
 state.caller = burst.terms.call
-state.keptUntil = Clock.now + burst.terms.ttl + burst.terms.keep
 Burst.save(burst)
 end
 local function after(answer)
@@ -2171,8 +2180,8 @@ return Acquire.run({ check = check, after = after })
 };
 
 export const BURST_END: Script = {
-  hash: "48d482041a9fee8d1fab176c0093d6fa3494ef0a",
-  flaggedHash: "50377adb16062c5990d9d2b51b3b549eb2ac581e",
+  hash: "c0cb16cafe2e01c45c9088adab6ff7fbd1c4ec6d",
+  flaggedHash: "ff40aebb203748542976f20993b9beb15dae6aeb",
   parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, STEPS_BURST, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, `local REMEMBERED = 20000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
@@ -2207,10 +2216,10 @@ end
 local doneBefore = state.done
 state.runner = nil
 state.caller = nil
-state.keptUntil = Clock.now + burst.terms.keep
-if Step.args[2] == "succeeded" then
+state.endedAt = Clock.now
+state.failed = Step.args[2] == "failed" or nil
+if not state.failed then
 state.done = state.taken
-state.keptUntil = nil
 state.largest = state.last > state.done and state.largest or 0
 sweep()
 end
@@ -2304,8 +2313,8 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_END: Script = {
-  hash: "71cd1e73641e0d96c836ebde3c8ac36b5cd49704",
-  flaggedHash: "e658ac707a97530bc024ed2152f21a20fd289936",
+  hash: "5dd36da44f2728ed8588a4e6e2165edc27509c8e",
+  flaggedHash: "6144c76722935351b0c5f56285e65dabe4ff02d1",
   parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, JOBS_JOB, JOBS_PROGRESS, JOBS_UNIQUE, JOBS_PACE, JOBS_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local function finish(progress)
 if not progress.isDone then
@@ -2344,8 +2353,8 @@ return Release.run({ before = before })
 };
 
 export const JOB_MARK: Script = {
-  hash: "0e940f1a4747f6b0c04cf3112d94f1686d9e748e",
-  flaggedHash: "73183d3e3ee6e5b00dcb1ed0196c5cac8803b03b",
+  hash: "ffd1492e304059eae31233c841c16ec406ae59b0",
+  flaggedHash: "afae0d330226cf854c40751212c074f4c205ec34",
   parts: [COMMON_CLOCK, COMMON_RECENT, COMMON_REPLY, JOBS_JOB, COMMON_INTEGER, JOBS_PROGRESS, JOBS_UNIQUE, JOBS_PACE, JOBS_ORDER, `Job.open(KEYS, ARGV[2], ARGV[3])
 local status = "ok"
 if not isRecent(tonumber(ARGV[1])) then
@@ -2383,12 +2392,13 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_START: Script = {
-  hash: "f51cb7ecc266299aafc02a9636b599a83d7747f0",
-  flaggedHash: "0f598067b8f59c5230949716a531ca400e29e573",
+  hash: "144a7580ca27c5ef79c39ad04d63191fda5b4652",
+  flaggedHash: "2653c85a2dee5e74197a03e4947bc37567d5c114",
   parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_RECENT, COMMON_REPLY, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, JOBS_JOB, JOBS_PROGRESS, JOBS_UNIQUE, JOBS_PACE, JOBS_ORDER, JOBS_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)
 local progress = Progress.read()
+local isLostTooOften = (progress.runs or 0) >= Job.terms.maxLostRuns and progress.runner ~= me
 local lockRecords
 local function deferred(reason, delay)
 delay = math.ceil(delay)
@@ -2418,9 +2428,8 @@ end
 return progress.isDone and endForGood({ status = "duplicate" }) or Progress.outdated(progress)
 end
 local function approve()
-if Job.step == "start" and (progress.runs or 0) >= Job.terms.maxLostRuns then
-Progress.finish()
-return endForGood({ status = "lost too often" })
+if isLostTooOften then
+return nil
 end
 local untilTurn = Order.delay(Job.step == "start")
 if untilTurn then
@@ -2445,6 +2454,13 @@ end
 end
 return math.max(age or 0, 0), cooldownLeft
 end
+local function takenLock()
+for position, record in ipairs(Job.step == "reserve" and lockRecords or {}) do
+if record.tally.holders > 0 then
+return position
+end
+end
+end
 local function refused()
 local age, cooldownLeft = describeHolders()
 local soon = math.min(math.max(2 * age, 1000), LONGEST_BUSY)
@@ -2456,12 +2472,15 @@ if ahead > 0 then
 return deferred("order", Order.delayBehindRun(ahead, age))
 end
 return booked("busy", function()
-local pace = Pace.open()
+local pace = Pace.open(takenLock())
 local untilFree = cooldownLeft or pace.duration and Pace.untilEnd(pace, age, 2) or soon + Job.terms.cooldown
 return Pace.book(pace, untilFree + 1, age)
 end)
 end
 local function start()
+if isLostTooOften then
+return { runs = progress.runs + 1 }
+end
 if progress.runner ~= me and not progress.isDone then
 Rate.spend()
 Unique.start()

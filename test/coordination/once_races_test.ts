@@ -197,3 +197,13 @@ virtualTest("holdUntil in a computation keeps the lease, and does not put off th
   await sleep(1_100);
   assertEquals((await locker.inspect("once:k")).holders, []);
 });
+
+virtualTest("a store error of the computation's own goes to its caller alone", async (scene) => {
+  const { locker } = scene.process();
+  const failing = locker.once(
+    "k",
+    () => sleep(100).then(() => Promise.reject(new LockStoreError("quota", "other", new Error()))),
+  );
+  const results = await Promise.allSettled([failing, locker.once("k", () => 7)]);
+  assertEquals([results[0].status, results[1]], ["rejected", { status: "fulfilled", value: 7 }]);
+});

@@ -1,9 +1,11 @@
 import { assert, assertEquals } from "@std/assert";
 import { type Context, Hono } from "hono";
+import { every, except } from "hono/combine";
 import { HTTPException } from "hono/http-exception";
 import { methodOverride } from "hono/method-override";
 import { streamText } from "hono/streaming";
 import { timeout } from "hono/timeout";
+import { validator } from "hono/validator";
 import { type Lease, serialize } from "../../mod.ts";
 import { assertCovered, virtualTest, waiting } from "../support/virtual.ts";
 import { Overlap, sleep, times } from "../support/wait.ts";
@@ -108,7 +110,7 @@ virtualTest("a handler that has ended keeps its holdUntil work, whatever error a
   const guard = serialize({ locker, key: "k", serverTiming: true });
   const own = background(1, new HTTPException(504));
   const app = new Hono().get("/outside", timeout(100), guard, pass, background(300))
-    .get("/own", guard, own).get("/behind", guard, pass, timeout(100), own)
+    .get("/own", guard, own).get("/behind", guard, timeout(100), own)
     .route("/sub", new Hono().onError((_, c) => c.text("", 504)).get("/", guard, pass, own));
   for (const path of ["/outside", "/own", "/behind", "/sub"]) {
     const response = await app.request(path);
@@ -133,3 +135,39 @@ virtualTest("a request that was answered while it queued, or while it acquired, 
     assertEquals([runs, await Array.fromAsync(locker.list())], [0, []]);
   }
 });
+
+virtualTest("a late handler is told, also through hono/combine and past a validator", async (scene) => {
+  const guard = serialize({ locker: scene.process().locker, key: "k" });
+  const chains = [
+    [except("/other", guard), timeout(50)],
+    [every(guard, timeout(50))],
+    [guard, validator("query", (query) => query), timeout(50)],
+  ];
+  for (const [position, chain] of chains.entries()) {
+    let lease!: Lease;
+    const app = new Hono();
+    for (const middleware of chain) app.use(middleware);
+    app.get("/", (c: Context) => (lease = c.var.lease, sleep(200).then(() => c.text("late"))));
+    assertEquals([(await app.request("/")).status, lease.signal.aborted], [504, true], `chain ${position}`);
+  }
+});
+
+virtualTest(
+  "an inner guard does not stand in a local line behind a caller that waits for the outer key",
+  async (scene) => {
+    const { locker } = scene.process({ localTurns: 4 });
+    const work = (c: Context) => sleep(100).then(() => c.text("ok"));
+    const app = new Hono()
+      .get(
+        "/1",
+        serialize({ locker, key: "a" }),
+        (_, next) => sleep(300).then(next),
+        serialize({ locker, key: "b" }),
+        work,
+      )
+      .get("/2", serialize({ locker, key: ["a", "b"], localTurns: 1 }), work)
+      .get("/3", serialize({ locker, key: "b" }), work);
+    const sent = [1, 2, 3].map((n) => sleep(50 * n).then(() => app.request(`/${n}`)));
+    assertEquals([(await Promise.all(sent)).map(({ status }) => status), scene.now < 2_000], [[200, 200, 200], true]);
+  },
+);

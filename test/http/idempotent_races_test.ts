@@ -1,6 +1,7 @@
 import { assert, assertEquals } from "@std/assert";
 import { type Context, Hono } from "hono";
 import { streamSSE } from "hono/streaming";
+import { methodOverride } from "hono/method-override";
 import { timeout } from "hono/timeout";
 import { idempotent } from "../../mod.ts";
 import { virtualTest, waiting } from "../support/virtual.ts";
@@ -168,3 +169,52 @@ virtualTest(
     assertEquals(await summary(app.fetch(post())), "200 attempt 2");
   },
 );
+
+virtualTest("a handler that succeeds after an earlier timeout() has answered does not run again", async (scene) => {
+  const { locker } = scene.process();
+  const handlers: [string, (c: Context) => Response, retry: string][] = [
+    ["built", (c) => c.text("charged", 201), "201* charged"],
+    ["raw", () => new Response("charged"), "410"],
+    ["refused", (c) => c.text("no funds", 402), "200 again"],
+    ["thrown", () => JSON.parse(""), "200 again"],
+  ];
+  for (const [key, respond, retry] of handlers) {
+    const app = new Hono().onError((_, c) => c.text("late", 504));
+    app.post(
+      "/",
+      timeout(300),
+      idempotent({ locker, scope: "s" }),
+      async (c) => c.var.idempotency!.attempt > 1 ? c.text("again") : await sleep(500).then(() => respond(c)),
+    );
+    assertEquals(await summary(app.fetch(post("/", { key }))), "504 late");
+    await sleep(1_000);
+    assertEquals(await summary(app.fetch(post("/", { key }))), retry, key);
+  }
+});
+
+virtualTest("an error that slow middleware reports still frees the key", async (scene) => {
+  const app = guarded(scene.process().locker).use(async (c, next) => {
+    await next();
+    await sleep(50);
+    if (c.error) c.res = c.text("reported", 500);
+  }).post("/", (c) => c.var.idempotency!.attempt > 1 ? attempt(c) : JSON.parse(""));
+  assertEquals([await summary(app.fetch(post())), await summary(app.fetch(post()))], ["500 reported", "200 attempt 2"]);
+});
+
+virtualTest(
+  "a request that meets idempotent twice, or is dispatched again, is not its own duplicate",
+  async (scene) => {
+    const guard = idempotent({ locker: scene.process().locker, scope: "s" });
+    const app = new Hono().use("/a", guard).use("/a/*", guard).post("/a", attempt).use("/b", guard);
+    app.use("/b", methodOverride({ app, query: "as" })).delete("/b", attempt);
+    for (const key of ["/a", "/b?as=DELETE"]) {
+      const send = () => summary(app.fetch(post(key, { key })));
+      assertEquals([await send(), await send()], ["200 attempt 1", "200* attempt 1"]);
+    }
+  },
+);
+
+virtualTest("a body whose chunks are text is kept as that text", async (scene) => {
+  const app = guarded(scene.process().locker).post("/", () => new Response(ReadableStream.from(["é", "b"]) as never));
+  assertEquals([await summary(app.fetch(post())), await summary(app.fetch(post()))], ["200 éb", "200* éb"]);
+});

@@ -85,9 +85,9 @@ test("the same key on another method, path, query or body gets 422", async ({ lo
 });
 
 test("a key function has no fingerprint unless it is given one", async ({ locker }) => {
-  const key = async (c: Context) => (await c.req.json()).id;
+  const key = async (c: Context) => (await c.req.json<Record<string, string>>()).id;
   const event = (id: unknown, sent: number) => post("/", { key: null, body: JSON.stringify({ id, sent }) });
-  const handler = async (c: Context) => c.json((await c.req.json()).sent);
+  const handler = async (c: Context) => c.json((await c.req.json<Record<string, string>>()).sent);
   const plain = guarded(locker, { key }).post("/", handler);
   assertEquals(await inTurn(plain, event(7, 1), event("7", 2), event(null, 3), event({}, 4)), [
     ...["200 1", "200* 1", "200 3", "500 TypeError"],
@@ -208,7 +208,7 @@ test("it works with compress, cors, etag, a validator and serialize, on either s
       const guard = idempotent({ locker, scope: `${i} ${side}` });
       let runs = 0;
       const app = new Hono().use(...side === "before" ? [neighbour, guard] as never[] : [guard, neighbour] as never[])
-        .post("/", async (c) => c.text(`${++runs}${(await c.req.json()).text}`));
+        .post("/", async (c) => c.text(`${++runs}${(await c.req.json<Record<string, string>>()).text}`));
       for (const encoding of ["gzip", "gzip", "identity", "gzip;q=0, br"]) {
         const headers = { "Accept-Encoding": encoding, "Content-Type": "application/json" };
         const response = await app.fetch(post("/", { headers, body: JSON.stringify({ text }) }));

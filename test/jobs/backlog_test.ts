@@ -20,6 +20,8 @@ const BACKLOGS: [string, Omit<JobOptions<number, unknown>, "name">, count: numbe
   ["an order behind one slow run", { ordered: true, key: oneKey, run: (i) => sleep(i ? 100 : 60_000) }, 30, 63_000, 14],
   ["a busy key", { key: oneKey, run: () => sleep(1_000) }, 60, 60_000, 4],
   ["a busy key with room for 3", { key: oneKey, concurrency: 3, run: () => sleep(1_000) }, 60, 20_000, 4],
+  ["one lock that their keys share", { locks: "shared", run: () => sleep(1_000) }, 40, 40_000, 4],
+  ["a lock each, and one that they share", { locks: (i) => [`${i}`, "all"], run: () => sleep(1_000) }, 40, 40_000, 4],
   ["a cooldown", { key: oneKey, cooldown: 2_000, run() {} }, 30, 58_000, 4],
 ];
 
@@ -96,3 +98,13 @@ virtualTest(
     }
   },
 );
+
+virtualTest("a sender is never told to wait so long that its ordered job is taken for lost", async (scene) => {
+  const retry = { delays: [100_000] };
+  const job = defineJob(scene.process().locker, { name, key: oneKey, ordered: true, retry, run: () => JSON.parse("") });
+  const [first, second] = [await enqueued(job, undefined), await enqueued(job, undefined)];
+  await job.process(first);
+  const app = new Hono().post("/", pushHandler({ jobs: [job] }));
+  const { headers } = await app.request("/", { method: "POST", body: JSON.stringify(second) });
+  assert(Number(headers.get("retry-after")) < 100 + 300 / 2 + 2, headers.get("retry-after")!);
+});

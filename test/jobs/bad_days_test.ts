@@ -166,3 +166,27 @@ virtualTest("a job that releases its own lease is still recorded", async (scene)
   const envelope = await enqueued(job, undefined);
   assertEquals([await verdict(job.process(envelope)), await verdict(job.process(envelope))], ["done", "duplicate"]);
 });
+
+virtualTest("a job whose runs all crashed is reported as failed, even if that reply is lost", async (scene) => {
+  const options = { name, ttl: 300, maxLostRuns: 1, run: () => sleep(60_000) };
+  const [doomed, next] = [scene.process(), scene.process({ retries: 2 })];
+  const job = defineJob(next.locker, options);
+  const envelope = await enqueued(job, undefined);
+  await waiting(doomed.machine.run(() => defineJob(doomed.locker, options).process(envelope)), 100);
+  doomed.machine.kill();
+  await sleep(1_000);
+  next.link.strike({ failure: "cut after" });
+  assertEquals([await verdict(job.process(envelope)), await verdict(job.process(envelope))], ["failed", "duplicate"]);
+});
+
+virtualTest("the retry of a failed tick that a guard defers is a failure too, until it has run", async (scene) => {
+  for (const guard of [{ cooldown: 30_000 }, { rate: { limit: 1, per: 30_000 } }]) {
+    let runs = 0;
+    const run = (_: Tick) => runs++ ? "ran" : JSON.parse("");
+    const job = defineJob(scene.process().locker, { name: Object.keys(guard)[0], run, ...guard });
+    await assertRejects(() => runTick(job, { scheduledTime: 1 }), SyntaxError);
+    await assertRejects(() => runTick(job, { scheduledTime: 1 }), Error, "has to wait");
+    await sleep(31_000);
+    assertEquals(await runTick(job, { scheduledTime: 1 }), { status: "done", value: "ran" });
+  }
+});

@@ -91,7 +91,8 @@ export class Run {
     this.trace.sections++;
     this.trace.note(`${lease.token.slice(0, 4)} ${what}`);
     const call = this.checker.call([...lease.keys], { ttl: 0 });
-    return { [Symbol.dispose]: this.checker.believe(call, lease, machine) };
+    // As for a resumed lease, it is not known when it was asked for, so its fence is not compared.
+    return { [Symbol.dispose]: this.checker.believe(call, lease, machine, true) };
   }
 
   async play(workload: Workload): Promise<void> {

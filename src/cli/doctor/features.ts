@@ -54,7 +54,7 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
     },
 
     async "debounce"() {
-      const burst = new BurstState(database, "doctor:burst", { quiet: 0, maxWait: 0, keep: KEEP, ttl: KEEP });
+      const burst = new BurstState(database, "doctor:burst", { quiet: 0, maxWait: 0, keep: KEEP });
       const { number } = await burst.add("1");
       mustBe("a page of items", await burst.itemsOf({ first: number, last: number, largest: 1, items: [] }), ["1"]);
       let given: number[] = [];

@@ -1,5 +1,5 @@
 -- How long a key's runs take, so that a deferred job comes back about when its turn has come. It is
--- `{ duration?, samples, bookedUntil? }`, and is kept only for a key that has had a backlog.
+-- `{ key, isLock, duration?, samples, endedAt?, bookedUntil? }`, and is kept only for a key that has had a backlog.
 local Clock = require("common.clock")
 local integer = require("common.integer")
 local Job = require("jobs.job")
@@ -12,20 +12,23 @@ local SLACK = 1.15
 local GAP = 20
 local LIFE = 3600000
 
-local function read()
-  local text = redis.call("GET", Job.key("pace"))
+local function read(key)
+  local text = redis.call("GET", key)
   return text and cjson.decode(text)
 end
 
 local function save(pace)
   local life = math.max((pace.bookedUntil or 0) - Clock.now, 0) + (pace.duration or 0) + LIFE
-  redis.call("SET", Job.key("pace"), cjson.encode(pace), "PX", integer(life))
+  redis.call("SET", pace.key, cjson.encode(pace), "PX", integer(life))
 end
 
-function Pace.open()
-  local pace = read()
+-- The pace of the job's own key; or of the one of its `locks` at `lockPosition`, which jobs of other keys share.
+function Pace.open(lockPosition)
+  local isLock = lockPosition ~= nil and Job.terms.roles["pace" .. lockPosition] ~= nil
+  local key = Job.key(isLock and "pace" .. lockPosition or "pace")
+  local pace = read(key)
   if not pace then
-    pace = { samples = 0 }
+    pace = { key = key, isLock = isLock, samples = 0 }
     save(pace)
   end
   return pace
@@ -33,18 +36,21 @@ end
 
 -- The estimate falls at once and rises slowly, since too long a one leaves the key idle.
 function Pace.noteRun(duration)
-  local pace = read()
-  if pace then
-    pace.duration = math.ceil(math.min(duration, ((pace.duration or duration) * 2 + duration) / 3))
-    pace.samples = pace.samples + 1
-    pace.endedAt = Clock.now
-    save(pace)
+  for role in pairs(Job.terms.roles) do
+    local pace = string.find(role, "^pace") and read(Job.key(role))
+    if pace then
+      pace.duration = math.ceil(math.min(duration, ((pace.duration or duration) * 2 + duration) / 3))
+      pace.samples = pace.samples + 1
+      pace.endedAt = Clock.now
+      save(pace)
+    end
   end
 end
 
 -- From the start of one run to the start of the next.
 function Pace.interval(pace)
-  return ((pace.duration or UNKNOWN_DURATION) * SLACK + GAP + Job.terms.cooldown) / Job.terms.concurrency
+  local run = (pace.duration or UNKNOWN_DURATION) * SLACK + GAP
+  return pace.isLock and run or (run + Job.terms.cooldown) / Job.terms.concurrency
 end
 
 -- When to expect the end of a run that is `age` old. One that has outlasted the estimate is given `growth` times its

@@ -10,6 +10,8 @@ local Burst = require("steps.burst")
 
 -- Runs that keep failing, or one that never ends, must not fill the database.
 local MOST_ITEMS = 10000
+-- Past that, one call in this time is let in, since only a caller can start the run that makes room.
+local WHEN_FULL = 5000
 
 local burst = Burst.open(KEYS[1], cjson.decode(ARGV[2]))
 local state = burst.state
@@ -18,7 +20,7 @@ if burst.number then
   Burst.prolong(burst)
 elseif not isRecent(tonumber(ARGV[1])) then
   return Reply.encode({ status = "late" })
-elseif state.last - state.done >= MOST_ITEMS then
+elseif state.last - state.done >= MOST_ITEMS and Clock.now < state.lastAt + WHEN_FULL then
   return Reply.encode({ status = "full" })
 else
   state.firstAt = state.last > state.taken and state.firstAt or Clock.now

@@ -1,6 +1,6 @@
 -- The acquire script for a burst: if it is due, and the caller's item is in it, the caller takes it.
 --
--- The step's key: the burst. Its argument: the terms, with the lease's `ttl`. See steps/burst.lua.
+-- The step's key: the burst. Its argument: the terms. See steps/burst.lua.
 -- Verdict, and a refusal's outcome: a view. A grant's outcome: `{ first, last, largest, items }`, with the first page.
 local Clock = require("common.clock")
 local Request = require("lock.request")
@@ -9,30 +9,37 @@ local Step = require("lock.step")
 local Burst = require("steps.burst")
 local Acquire = require("lock.acquire")
 
+local ABANDONED_AFTER = 10000
+
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
 local runner = Tombstones.idOf(Request.token)
 -- An earlier try of this call took the burst, and its caller never heard.
 local isRetry = state.caller == burst.terms.call
 
+-- The callers of the next run's items have all gone, so a later one takes everything up to its own.
+local function isAbandoned()
+  return Clock.now > math.max(state.firstAt + burst.terms.maxWait, state.endedAt or 0) + ABANDONED_AFTER
+end
+
 local function check()
   if not burst.number then
     return { isGone = true }
   end
-  local isNext = burst.number > state.taken and burst.number <= state.taken + Burst.FULL
+  local isNext = burst.number > state.taken and (burst.number <= state.taken + Burst.FULL or isAbandoned())
   if not isRetry and not (isNext and Burst.dueAt(burst) <= Clock.now) then
     return Burst.view(burst)
   end
 end
 
 local function take()
-  -- What an earlier run left is passed over if it has been kept for long enough. The run's end deletes it.
-  local keepsLeftovers = isRetry or state.keptUntil and Clock.now < state.keptUntil
+  -- What a failed run left is passed over if it has been kept for long enough. The run's end deletes it. Nothing says
+  -- when a run crashed, so its items are kept for as long as the hash is.
+  local keepsLeftovers = state.runner or state.failed and Clock.now < state.endedAt + burst.terms.keep
   state.first = keepsLeftovers and state.first or state.taken + 1
-  state.taken = isRetry and state.taken or math.min(state.last, state.taken + Burst.FULL)
+  state.taken = isRetry and state.taken or math.max(math.min(state.last, state.taken + Burst.FULL), burst.number)
   state.runner = runner
   state.caller = burst.terms.call
-  state.keptUntil = Clock.now + burst.terms.ttl + burst.terms.keep
   Burst.save(burst)
 end
 

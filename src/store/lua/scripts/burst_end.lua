@@ -50,10 +50,10 @@ local function before()
   local doneBefore = state.done
   state.runner = nil
   state.caller = nil
-  state.keptUntil = Clock.now + burst.terms.keep
-  if Step.args[2] == "succeeded" then
+  state.endedAt = Clock.now
+  state.failed = Step.args[2] == "failed" or nil
+  if not state.failed then
     state.done = state.taken
-    state.keptUntil = nil
     state.largest = state.last > state.done and state.largest or 0
     sweep()
   end

@@ -25,6 +25,8 @@ local LONGEST_BUSY = 3600000
 
 local me = Tombstones.idOf(Request.token)
 local progress = Progress.read()
+-- Such a job is let in only to be failed by its caller, who is then sure to hear of that.
+local isLostTooOften = (progress.runs or 0) >= Job.terms.maxLostRuns and progress.runner ~= me
 local lockRecords
 
 local function deferred(reason, delay)
@@ -61,9 +63,8 @@ local function check(records)
 end
 
 local function approve()
-  if Job.step == "start" and (progress.runs or 0) >= Job.terms.maxLostRuns then
-    Progress.finish()
-    return endForGood({ status = "lost too often" })
+  if isLostTooOften then
+    return nil
   end
   local untilTurn = Order.delay(Job.step == "start")
   if untilTurn then
@@ -92,6 +93,15 @@ local function describeHolders()
   return math.max(age or 0, 0), cooldownLeft
 end
 
+-- The place of the first of the job's `locks` that is taken, if that is what is in the way.
+local function takenLock()
+  for position, record in ipairs(Job.step == "reserve" and lockRecords or {}) do
+    if record.tally.holders > 0 then
+      return position
+    end
+  end
+end
+
 local function refused()
   local age, cooldownLeft = describeHolders()
   local soon = math.min(math.max(2 * age, 1000), LONGEST_BUSY)
@@ -104,7 +114,7 @@ local function refused()
     return deferred("order", Order.delayBehindRun(ahead, age))
   end
   return booked("busy", function()
-    local pace = Pace.open()
+    local pace = Pace.open(takenLock())
     local untilFree = cooldownLeft or pace.duration and Pace.untilEnd(pace, age, 2) or soon + Job.terms.cooldown
     return Pace.book(pace, untilFree + 1, age)
   end)
@@ -112,6 +122,9 @@ end
 
 -- The progress is written last, and tells a resent request that all of this is done.
 local function start()
+  if isLostTooOften then
+    return { runs = progress.runs + 1 }
+  end
   if progress.runner ~= me and not progress.isDone then
     Rate.spend()
     Unique.start()
