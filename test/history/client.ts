@@ -1,5 +1,6 @@
 // A process of clients that use every kind of lock at random, and print what they believed, one JSON line an entry.
 import { Redis } from "@upstash/redis";
+import { Hono } from "hono";
 import type { Lease, Locker, LockOptions } from "../../mod.ts";
 import { seeded } from "../support/random.ts";
 import { sleep, times } from "../support/wait.ts";
@@ -80,6 +81,22 @@ class Client {
         });
         return await section(lease);
       }
+      case "turns":
+        return hold(key("turns"), { localTurns: 4, ttl: 2_000 });
+      case "debounce": {
+        const section = this.#section(kind, { ttl: options.ttl, fair: false });
+        const run = (_: unknown[], { lease }: { lease: Lease }) => section(lease);
+        return void await library.debounce(locker, { name: "burst", quiet: 5, ttl: options.ttl, run })(key("burst"), 1);
+      }
+      case "idempotent":
+        return this.#request(`${key("request")}.${Math.floor(wallClock() / 300)}`, options);
+      case "job": {
+        const section = this.#section(kind, { ttl: options.ttl, fair: false });
+        const run = (_: string, { lease }: { lease: Lease }) => section(lease);
+        return void await library.defineJob(locker, { name: "job", ttl: options.ttl, remember: 60_000, run }).run(
+          key("job"),
+        );
+      }
       case "wrap":
         return this.#wrap(key("plain"), options);
       case "once":
@@ -92,7 +109,15 @@ class Client {
   #terms(kind: string, { mode, limit, permits = 1, owner, ttl, fair = true }: LockOptions) {
     const shared = mode === "shared";
     this.#queued = undefined;
-    const terms = { kind, shared, limit: limit ?? (shared ? 1e9 : 1), permits, owner, ttl: ttl!, fair };
+    const terms = {
+      kind,
+      shared,
+      limit: limit ?? (shared ? 1e9 : 1),
+      permits,
+      owner,
+      ttl: ttl!,
+      fair: fair && kind !== "turns",
+    };
     return { type: "section", ...terms, asked: wallClock() } as const;
   }
 
@@ -123,7 +148,20 @@ class Client {
   async #once(key: string, options: LockOptions): Promise<void> {
     const [asked, section] = [wallClock(), this.#section("once", { ...options, fair: false })];
     const value = await this.#locker.once(key, (lease) => section(lease).then(() => `${this.name}@${asked}`), options);
-    history.push({ type: "value", key, value, asked, at: wallClock() });
+    // A caller gets what it computed even when the store could not be told.
+    if (value !== `${this.name}@${asked}`) history.push({ type: "value", key, value, asked, at: wallClock() });
+  }
+
+  async #request(key: string, { ttl }: LockOptions): Promise<void> {
+    const [asked, section] = [wallClock(), this.#section("idempotent", { ttl, fair: false })];
+    const guard = library.idempotent({ locker: this.#locker, scope: "all", key: () => key, ttl, wait: 1_000 });
+    const app = new Hono().post("/", guard, async (c) => {
+      await section(c.var.idempotency!.lease);
+      return c.text(`${this.name}@${asked}`);
+    });
+    const response = await app.request("/", { method: "POST" });
+    if (!response.headers.has("Idempotent-Replayed")) return;
+    history.push({ type: "value", key, value: await response.text(), asked, at: wallClock() });
   }
 
   async #latch(key: string): Promise<void> {

@@ -65,6 +65,10 @@ export const KINDS = [
   "wrap",
   "once",
   "latch",
+  "turns",
+  "debounce",
+  "idempotent",
+  "job",
 ];
 
 export const wallClock = (): number => Number(Temporal.Now.instant().epochNanoseconds / 1000n) / 1000;

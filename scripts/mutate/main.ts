@@ -1,0 +1,35 @@
+// `deno task mutate [COUNT] [PATTERN]`: makes that many small mistakes, one at a time, in the lock, the store and the
+// Lua, and says which of them no test notices. They are drawn at random, by SEED, from those whose description matches.
+// `deno task mutate planted` tries the mistakes of planted.ts.
+import { readdirSync, readFileSync } from "node:fs";
+import { seeded } from "../../test/support/random.ts";
+import { describe, type Mutant, ROOT } from "./mutant.ts";
+import { mutantsOf } from "./operators.ts";
+import { PLANTED } from "./planted.ts";
+import { tryMutant } from "./trial.ts";
+
+const [count = "100", pattern = ""] = Deno.args;
+
+function draw(): Mutant[] {
+  const all = ["src/lock/", "src/store/"]
+    .flatMap((folder) => readdirSync(ROOT + folder, { recursive: true }).map((name) => folder + name))
+    .filter((file) => /\.(ts|lua)$/.test(file) && file !== "src/store/scripts.ts").sort()
+    .flatMap((file) => mutantsOf(file, readFileSync(ROOT + file, "utf8")))
+    .filter((mutant) => !pattern || new RegExp(pattern).test(describe(mutant)));
+  const { below } = seeded(Number(Deno.env.get("SEED") ?? 1));
+  console.log(`Drawing from ${all.length} mutants.`);
+  return Array.from({ length: Math.min(Number(count), all.length) }, () => all.splice(below(all.length), 1)[0]);
+}
+
+const mutants = count === "planted" ? Object.values(PLANTED) : draw();
+const queue = mutants.values();
+let alive = 0;
+await Promise.all(Array.from({ length: navigator.hardwareConcurrency }, async () => {
+  for (const mutant of queue) {
+    const killer = await tryMutant(mutant);
+    if (!killer) alive++;
+    console.log(killer ? `killed  ${describe(mutant)}\n        by ${killer}` : `ALIVE   ${describe(mutant)}`);
+  }
+}));
+console.log(`${alive} of ${mutants.length} mutants are alive`);
+Deno.exitCode = alive * 10 < mutants.length ? 0 : 1;

@@ -1,0 +1,30 @@
+import { cpSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { fileURLToPath } from "node:url";
+import { link, readSources } from "../lua/link.ts";
+
+export const ROOT = fileURLToPath(new URL("../../", import.meta.url));
+
+/** One small change to a source file: the text from `start` to `end` becomes `replacement`. */
+export interface Mutant {
+  file: string;
+  start: number;
+  end: number;
+  replacement: string;
+}
+
+export function describe({ file, start, end, replacement }: Mutant): string {
+  const source = readFileSync(ROOT + file, "utf8");
+  const [line, original] = [source.slice(0, start).split("\n").length, source.slice(start, end)];
+  return `${file}:${line}: ${original.replace(/\s+/g, " ").slice(0, 100)}  =>  ${replacement || "(nothing)"}`;
+}
+
+/** Fills `folder` with a copy of the project that has the change. */
+export function plant({ file, start, end, replacement }: Mutant, folder: string): void {
+  for (const part of ["mod.ts", "deno.json", "package.json", "src", "scripts", "test", "examples"]) {
+    cpSync(ROOT + part, `${folder}/${part}`, { recursive: true });
+  }
+  symlinkSync(`${ROOT}.git`, `${folder}/.git`);
+  const source = readFileSync(ROOT + file, "utf8");
+  writeFileSync(`${folder}/${file}`, source.slice(0, start) + replacement + source.slice(end));
+  writeFileSync(`${folder}/src/store/scripts.ts`, link(readSources(`${folder}/src/store/lua`)));
+}

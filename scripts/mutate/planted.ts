@@ -1,0 +1,24 @@
+import { readFileSync } from "node:fs";
+import { type Mutant, ROOT } from "./mutant.ts";
+
+function mutant(file: string, original: string, replacement: string): Mutant {
+  const start = readFileSync(ROOT + file, "utf8").indexOf(original);
+  if (start < 0) throw new Error(`${file} no longer has ${original}`);
+  return { file, start, end: start + original.length, replacement };
+}
+
+/** Mistakes that break a guarantee, and that no small operator makes. */
+export const PLANTED = {
+  "no drift margin": mutant("src/lock/term.ts", "span - span / 100 - Math.min(span / 10, 50)", "span"),
+  "no owner check on release": mutant(
+    "src/store/lua/lock/release.lua",
+    "local holder = Holders.find(record, Request.token)",
+    "local holder = record.holders[1]",
+  ),
+  "a pushed grant timed from its arrival": mutant(
+    "src/lock/waiter.ts",
+    "this.token, latest)",
+    "this.token, { sent: [performance.now(), Date.now()], now: message.now })",
+  ),
+  "a stale renewal's answer believed": mutant("src/lock/watchdog.ts", "renewal.seq < this.#shortened", "false"),
+};
