@@ -10,6 +10,11 @@ function mutant(file: string, original: string, replacement: string): Mutant {
 /** Mistakes that break a guarantee, and that no small operator makes. */
 export const PLANTED = {
   "no drift margin": mutant("src/lock/term.ts", "span - span / 100 - Math.min(span / 10, 50)", "span"),
+  "one holder too many": mutant(
+    "src/store/lua/lock/admission.lua",
+    "tally.permits + ask.permits <=",
+    "tally.permits <=",
+  ),
   "no owner check on release": mutant(
     "src/store/lua/lock/release.lua",
     "local holder = Holders.find(record, Request.token)",

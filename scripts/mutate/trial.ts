@@ -39,7 +39,11 @@ export async function tryMutant(mutant: Mutant): Promise<string | undefined> {
 function firstFailure(cwd: string, suite: string): Promise<string | undefined> {
   const args = ["task", "-q", "test", "--no-check", `test/${suite}`];
   // In a process group of its own, so that its servers end with it.
-  const child = spawn(Deno.execPath(), args, { cwd, detached: true, env: { ...process.env, NO_COLOR: "1" } });
+  const child = spawn(Deno.execPath(), args, {
+    cwd,
+    detached: true,
+    env: { ...process.env, NO_COLOR: "1", DENO_JOBS: "1" },
+  });
   let failure: string | undefined;
   const fail = (why: string) => {
     if (!failure) process.kill(-child.pid!, "SIGKILL");

@@ -21,7 +21,8 @@ export function watchForLateResponse(c: Context): () => Handled["late"] {
     cancelTimer = after(0, () => hasRunOn = true);
     for (const name of BUILDERS) {
       const build = c[name] as (...args: unknown[]) => unknown;
-      Object.assign(c, { [name]: (...args: unknown[]) => built = build.apply(c, args) });
+      const value = (...args: unknown[]) => built = build.apply(c, args);
+      Object.defineProperty(c, name, { configurable: true, writable: true, value });
     }
   });
 
