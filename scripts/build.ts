@@ -20,10 +20,13 @@ try {
     cpSync(`${scratch}/package/${part}`, `${root}dist/${part}`, { recursive: true, filter });
   }
   // These name AsyncDisposable, which a project's `lib` may leave out. JSR does not allow this line in the source.
-  for (const file of ["mod.d.ts", "src/proxy/mod.d.ts", "src/observe/otel.d.ts"]) {
+  for (const file of ["mod.d.ts", "src/fetch/mod.d.ts", "src/proxy/mod.d.ts", "src/observe/otel.d.ts"]) {
     const path = `${root}dist/${file}`;
     await Deno.writeTextFile(path, `/// <reference lib="esnext.disposable" />\n${await Deno.readTextFile(path)}`);
   }
+  // `deno pack` drops the comment that lets a project do without Hono.
+  const honoTypes = `${root}dist/src/hono/types.d.ts`;
+  await Deno.writeTextFile(honoTypes, (await Deno.readTextFile(honoTypes)).replace(/^export/m, "// @ts-ignore\n$&"));
 } finally {
   await Deno.remove(scratch, { recursive: true });
 }

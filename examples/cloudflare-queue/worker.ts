@@ -1,14 +1,6 @@
 // A producer, a queue consumer and a cron trigger in one Worker.
 import { Redis } from "@upstash/redis/cloudflare";
-import {
-  consumeBatch,
-  type ConsumeOptions,
-  defineJob,
-  Locker,
-  type QueueMessage,
-  runTick,
-  type Tick,
-} from "../../mod.ts";
+import { consumeBatch, type ConsumeOptions, defineJob, Locker, type QueueMessage, runTick, type Tick } from "edge-lock";
 
 interface Env {
   UPSTASH_REDIS_REST_URL: string;

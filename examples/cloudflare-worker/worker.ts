@@ -1,7 +1,6 @@
-// Set the two secrets with `wrangler secret put`, or for `wrangler dev`, in .dev.vars.
 import { Redis } from "@upstash/redis/cloudflare";
 import { Hono } from "hono";
-import { Locker, serialize } from "../../mod.ts";
+import { Locker, serialize } from "edge-lock";
 
 type App = { Bindings: { UPSTASH_REDIS_REST_URL: string; UPSTASH_REDIS_REST_TOKEN: string } };
 

@@ -1,7 +1,7 @@
 // One instance of the bank. The demo starts two, and reads each one's address from its first line.
 import { Redis } from "@upstash/redis";
 import { type Context, Hono } from "hono";
-import { Locker, serialize } from "../../mod.ts";
+import { Locker, serialize } from "edge-lock";
 
 const redis = Redis.fromEnv();
 const locker = new Locker({ redis });

@@ -1,6 +1,6 @@
 // `deno task demo`: the same concurrent withdrawals, without the middleware and then with it.
 import { Redis } from "@upstash/redis";
-import { startProxy } from "../../src/proxy/mod.ts";
+import { startProxy } from "edge-lock/testing";
 import { timeline, type Visit } from "./timeline.ts";
 
 const [OPENING, AMOUNT, WITHDRAWALS] = [1000, 50, 10];

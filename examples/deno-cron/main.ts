@@ -1,10 +1,9 @@
-// Outside Deno Deploy, run it with --unstable-cron.
 /// <reference lib="deno.unstable" />
 import { Redis } from "@upstash/redis";
-import { defineJob, Locker, runTick, type Tick } from "../../mod.ts";
+import { defineJob, Locker, runTick, type Tick } from "edge-lock";
 
 const redis = Redis.fromEnv();
-const report = defineJob(new Locker({ redis }), {
+const report = defineJob(new Locker({ redis, prefix: Deno.env.get("LOCK_PREFIX") }), {
   name: "report",
   run: ({ scheduledTime }: Tick) => redis.rpush("reports", scheduledTime),
 });
@@ -12,3 +11,4 @@ const report = defineJob(new Locker({ redis }), {
 Deno.cron("hourly report", "0 * * * *", async () => {
   await runTick(report, { every: 3_600_000 });
 });
+console.log("The report is scheduled.");

@@ -1,7 +1,7 @@
 // Set UPSTASH_REDIS_REST_URL and UPSTASH_REDIS_REST_TOKEN in the project's environment.
 import { Redis } from "@upstash/redis";
 import { Hono } from "hono";
-import { Locker, serialize } from "../../mod.ts";
+import { Locker, serialize } from "edge-lock";
 
 const redis = Redis.fromEnv();
 const oneAtATime = serialize({

@@ -4,7 +4,7 @@
 import { Receiver } from "@upstash/qstash";
 import { Redis } from "@upstash/redis";
 import { Hono } from "hono";
-import { defineJob, Locker, pushHandler } from "../../mod.ts";
+import { defineJob, Locker, pushHandler } from "edge-lock";
 
 const redis = Redis.fromEnv();
 
@@ -25,3 +25,5 @@ export const app = new Hono().post("/jobs", async (c, next) => {
   const genuine = await receiver.verify(signed).catch(() => false);
   return genuine ? next() : c.text("bad signature", 401);
 }, pushHandler({ jobs: [email] }));
+
+export default app;

@@ -44,6 +44,7 @@ function firstFailure(cwd: string, suite: string): Promise<string | undefined> {
     detached: true,
     env: { ...process.env, NO_COLOR: "1", DENO_JOBS: "1" },
   });
+  let output = "";
   let failure: string | undefined;
   const fail = (why: string) => {
     if (!failure) process.kill(-child.pid!, "SIGKILL");
@@ -53,7 +54,8 @@ function firstFailure(cwd: string, suite: string): Promise<string | undefined> {
   child.stderr.resume();
   child.stdout.on("data", (text) => {
     silence.refresh();
-    const [, name] = /^(.*) \.\.\. FAILED/m.exec(String(text)) ?? [];
+    output += text;
+    const [, name] = /^(.*) \.\.\. FAILED/m.exec(output) ?? [];
     if (name) fail(name);
   });
   return new Promise((resolve) =>

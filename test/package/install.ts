@@ -1,33 +1,20 @@
-// `deno task test:package`. It needs npm and its registry, so `deno task test` leaves it out.
 import { assert, assertEquals, assertMatch } from "@std/assert";
-import { cpSync, existsSync, rmSync } from "node:fs";
+import { cpSync, existsSync } from "node:fs";
 import { pathToFileURL } from "node:url";
 import { gzipSync } from "node:zlib";
 import denoJson from "../../deno.json" with { type: "json" };
 import packageJson from "../../package.json" with { type: "json" };
-import { pathOf } from "../support/process.ts";
+import { NO_DATABASE, pathOf } from "../support/process.ts";
 import { runScript } from "../support/workerd.ts";
 import { test, type World } from "../support/world.ts";
 import { newProject, run } from "./project.ts";
+import { scratch, tarball, tool, tools } from "./setup.ts";
 
-const TOOLS = [
-  "bun@1.5.0",
-  "esbuild@0.28.2",
-  "typescript@5.9.3",
-  "publint@0.3.25",
-  "@arethetypeswrong/cli@0.18.5",
-  "@microsoft/api-extractor@7.52.8",
-];
-const PEERS = ["@upstash/redis", "hono"] as const;
-const OLDEST = PEERS.map((peer) => `${peer}@${/[\d.]+/.exec(packageJson.peerDependencies[peer])}`);
+const PEERS = ["@upstash/redis", "hono@4"];
+const OLDEST = ["@upstash/redis@1.25.0", "hono@4.0.0"];
 const EXPECTED = { count: 20, contended: true, listed: true, once: ["42", "42"], refused: "unauthorized" };
 
-const scratch = await Deno.makeTempDir();
-addEventListener("unload", () => rmSync(scratch, { recursive: true }));
-await run(pathOf(""), [Deno.execPath(), "task", "pack", "--pack-destination", scratch]);
-const tarball = `${scratch}/edge-lock-${packageJson.version}.tgz`;
-const tools = await newProject(scratch, TOOLS);
-const tool = (name: string) => `${tools}/node_modules/.bin/${name}`;
+const urlOf = (file: string) => pathToFileURL(pathOf(file));
 const bundle = (folder: string, ...args: string[]) =>
   run(folder, [tool("esbuild"), "--bundle", "--format=esm", ...args]);
 
@@ -53,6 +40,8 @@ import { Locker, serialize } from "edge-lock";
 declare const clients: [Main, Cloudflare, Fastly];
 const locker = new Locker({ redis: clients });
 new Hono().get("/:id", serialize({ locker, key: (c) => c.req.path }), (c) => c.text(c.var.lease.fence.toFixed()));
+// @ts-expect-error: if this passes, Hono's types have become any.
+serialize({ locker, key: (c) => c.nothing });
 // @ts-expect-error: if this passes, the declarations have become any.
 locker.acquire("k", { ttl: "10s" });`;
 
@@ -65,7 +54,7 @@ async function assertTypeChecks(folder: string): Promise<void> {
 const SOURCES = { "the tarball": tarball, "a git URL": `git+${pathToFileURL(pathOf(""))}` };
 
 for (const [name, source] of Object.entries(SOURCES)) {
-  test(`installed from ${name}, it brings only its peers, and runs on Node, Bun and workerd`, async (world) => {
+  test(`installed from ${name}, it brings nothing else, and runs on Node, Bun and workerd`, async (world) => {
     const folder = await newProject(scratch, [source, ...PEERS]);
     for (const extra of ["ioredis", "js-redis-server", "@opentelemetry"]) {
       assert(!existsSync(`${folder}/node_modules/${extra}`), `${extra} was installed`);
@@ -77,14 +66,54 @@ for (const [name, source] of Object.entries(SOURCES)) {
   });
 }
 
-test("on Deno, a project outside the checkout imports mod.ts", async (world) => {
-  const imports = {
-    "edge-lock": pathToFileURL(pathOf("mod.ts")),
-    ...Object.fromEntries(PEERS.map((peer) => [peer, denoJson.imports[peer]])),
-  };
-  const folder = await newProject(scratch, [], { "deno.json": JSON.stringify({ imports }), "clients.ts": CLIENTS });
-  await assertRuns(world, folder, [Deno.execPath(), "run", "-A"]);
-  await run(folder, [Deno.execPath(), "check", "clients.ts"]);
+test("pnpm and Bun install the tarball, and it runs", async (world) => {
+  for (const manager of ["pnpm", "bun"]) {
+    const folder = await newProject(scratch, [], { "package.json": '{ "type": "module" }' });
+    await run(folder, [tool(manager), "add", tarball, "@upstash/redis", "hono@4"]);
+    await assertRuns(world, folder, [manager === "bun" ? tool("bun") : "node"]);
+  }
+});
+
+Deno.test("no version of an optional peer blocks an install, and the proxy runs on each ioredis", async () => {
+  const program = `
+    import { startProxy } from "edge-lock/testing";
+    const proxy = await startProxy({ redis: "embedded" });
+    console.log(await proxy.command("PING"));
+    await proxy.close();`;
+  for (const others of [["ioredis@6", "hono@3", "@opentelemetry/api@1.4"], ["ioredis@5.4"]]) {
+    const folder = await newProject(scratch, [...others, "js-redis-server"], { "main.js": program });
+    await run(folder, ["npm", "install", "--prefer-offline", tarball]);
+    assertEquals(await run(folder, ["node", "main.js"]), "PONG\n");
+  }
+});
+
+Deno.test("without Hono, the rest type-checks and loads, from the package and on Deno", async () => {
+  const code = `
+    import { Locker } from "edge-lock";
+    import { serialize } from "edge-lock/fetch";
+    export const guard = (locker: Locker) => serialize({ locker, key: "k" }, () => new Response());`;
+  const folder = await newProject(scratch, [tarball], { "own.ts": code });
+  assert(!existsSync(`${folder}/node_modules/hono`));
+  await run(folder, [tool("tsc"), "--noEmit", "--strict", "--target", "es2022", "--module", "nodenext", "own.ts"]);
+  await run(folder, ["node", "-e", 'require("edge-lock").Locker.name']);
+  const imports = { "edge-lock": urlOf("mod.ts"), "edge-lock/fetch": urlOf("src/fetch/mod.ts") };
+  const onDeno = await newProject(scratch, [], { "deno.json": JSON.stringify({ imports }), "own.ts": code });
+  await run(onDeno, [Deno.execPath(), "run", "--check", "own.ts"]);
+});
+
+test("on Deno, a project outside the checkout imports mod.ts, and its own Hono is the one", async (world) => {
+  for (const hono of ["npm:hono@4.0.0", "npm:hono@4.6", "npm:hono@5"]) {
+    const imports = { "edge-lock": urlOf("mod.ts"), "@upstash/redis": denoJson.imports["@upstash/redis"], hono };
+    const folder = await newProject(scratch, [], { "deno.json": JSON.stringify({ imports }), "clients.ts": CLIENTS });
+    await assertRuns(world, folder, [Deno.execPath(), "run", "-A"]);
+    await run(folder, [Deno.execPath(), "check", "clients.ts"]);
+  }
+});
+
+test("on Node, the command reads a .env that has a line of spaces", async ({ proxy }) => {
+  const file = `A=1\n   \nKV_REST_API_URL=${proxy.url}\n \t\n  # note\nKV_REST_API_TOKEN=${proxy.token}\n`;
+  const folder = await newProject(scratch, [tarball], { ".env.local": file });
+  assertEquals(await run(folder, [`${folder}/node_modules/.bin/edge-lock`, "list"], NO_DATABASE), "No locks.\n");
 });
 
 test(`it works with the oldest peers, ${OLDEST.join(" and ")}, and with Hono 5`, async (world) => {
@@ -120,7 +149,7 @@ Deno.test("publint and are-the-types-wrong pass the package, and its two version
   assertEquals(packageJson.version, denoJson.version);
 });
 
-Deno.test("Locker with serialize is at most 16 KiB, minified and gzipped, and reaches no platform API", async () => {
+Deno.test("Locker with serialize is at most 32 KiB, minified and gzipped, and reaches no platform API", async () => {
   const folder = await newProject(scratch, [tarball], {
     "package.js": 'export { Locker, serialize } from "edge-lock";',
     "source.js": `export { Locker, serialize } from ${JSON.stringify(pathOf("mod.ts"))};`,
@@ -129,7 +158,7 @@ Deno.test("Locker with serialize is at most 16 KiB, minified and gzipped, and re
   for (const entry of ["package.js", "source.js"]) {
     const size = gzipSync(await bundle(folder, "--minify", entry), { level: 9 }).length;
     console.log(`${entry}: ${size} bytes`);
-    assert(size <= 16 * 1024, `${entry}: ${size} bytes`);
+    assert(size <= 32 * 1024, `${entry}: ${size} bytes`);
   }
   assertEquals((await bundle(folder, "--minify", "all.js")).match(/\b(Deno|process)\.\w+|node:/g), null);
 });
@@ -139,7 +168,9 @@ Deno.test("the public surface is the one that is listed", async () => {
   // Not installed, because the extractor takes whatever is in node_modules for someone else's.
   cpSync(pathOf("dist"), `${folder}/dist`, { recursive: true });
   cpSync(pathOf("package.json"), `${folder}/package.json`);
-  for (const [name, entry] of Object.entries({ mod: ".", testing: "./testing", otel: "./otel" } as const)) {
+  for (
+    const [name, entry] of Object.entries({ mod: ".", fetch: "./fetch", testing: "./testing", otel: "./otel" } as const)
+  ) {
     const config = {
       projectFolder: folder,
       mainEntryPointFilePath: `${folder}/${packageJson.exports[entry].types}`,

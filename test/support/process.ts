@@ -5,7 +5,7 @@ import { until } from "./wait.ts";
 export const pathOf = (file: string): string => fileURLToPath(new URL(`../../${file}`, import.meta.url));
 
 /** So that no test reaches a database that the shell names. */
-const NO_DATABASE = {
+export const NO_DATABASE = {
   UPSTASH_REDIS_REST_URL: "",
   UPSTASH_REDIS_REST_TOKEN: "",
   KV_REST_API_URL: "",

@@ -1,0 +1,5 @@
+// `deno task test:package`. It needs npm and its registry, so `deno task test` leaves it out.
+import "./install.ts";
+import "./runtimes.ts";
+import "./recipes.ts";
+import "./examples.ts";

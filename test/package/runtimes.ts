@@ -1,0 +1,25 @@
+// What only Bun or Node can show.
+import { assert, assertEquals } from "@std/assert";
+import { pathOf } from "../support/process.ts";
+import { test } from "../support/world.ts";
+import { newProject, run } from "./project.ts";
+import { scratch, tarball, tool } from "./setup.ts";
+
+async function runProgram(file: string, runtime: string, env: Record<string, string>, ...packages: string[]) {
+  const files = { "main.js": await Deno.readTextFile(pathOf(`test/package/programs/${file}`)) };
+  const folder = await newProject(scratch, [tarball, "@upstash/redis", ...packages], files);
+  return JSON.parse(await run(folder, [runtime, "main.js"], env));
+}
+
+test("on Bun, 2,000 waiters on one key or many harm no other lease, and use at most 64 streams", async (world) => {
+  let most = 0;
+  world.proxy.inject("delay", { when: () => (most = Math.max(most, world.proxy.traffic.streams), false) });
+  const unharmed = { entered: 2_000, bystander: true };
+  assertEquals(await runProgram("crowd.js", tool("bun"), world.env), [unharmed, unharmed]);
+  assert(most > 0 && most <= 64, `${most} streams`);
+}, { needsRedisServer: true });
+
+test("on Node, calls that share a signal warn of nothing, and a queued client that hangs up is not served", async (w) => {
+  const seen = await runProgram("node_server.js", "node", w.env, "hono@4", "@hono/node-server");
+  assertEquals(seen, { warnings: [], served: ["stayed: 2000000"] });
+});
