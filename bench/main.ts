@@ -1,9 +1,12 @@
 // `deno task bench [PART ...]`: measures, then rewrites those parts of docs/performance.md.
 import { cpus } from "node:os";
+import { backlogs } from "./backlogs.ts";
+import { calls } from "./calls.ts";
 import { crowds } from "./crowds.ts";
 import { peers } from "./peers.ts";
+import { stampedes } from "./stampedes.ts";
 
-const PARTS: Record<string, () => Promise<string>> = { peers, crowds };
+const PARTS: Record<string, () => Promise<string>> = { calls, peers, crowds, stampedes, backlogs };
 
 /** The ticks in which this machine had work, and those of them that a hypervisor gave to others. Linux only. */
 function cpuTicks(): { busy: number; stolen: number } {

@@ -27,7 +27,7 @@ export const ROWS: Record<string, [label: string, decimals: number, better?: "mo
   longWait: ["one waiter for 8 s: requests", 0, "less"],
 };
 
-function table(rows: (string | number)[][]): string {
+export function table(rows: (string | number)[][]): string {
   const [heading, ...rest] = rows.map((row) => `| ${row.join(" | ")} |`);
   return [heading, `| --- ${"| --: ".repeat(rows[0].length - 1)}|`, ...rest].join("\n");
 }

@@ -41,7 +41,7 @@ const FULL: Record<string, string> = {
 export class LockBusyError extends LockError {
   /** The name of the class. */
   override name = "LockBusyError";
-  /** Milliseconds until the lease in the way ends, if it is neither renewed nor released. */
+  /** Milliseconds until the lease in the way expires. An estimate: a release comes sooner, and a renewal later. */
   declare readonly retryAfter: number;
   /** How many leases were on the key. */
   declare readonly holders: number;
@@ -69,7 +69,7 @@ export class LockLostError extends LockError {
   }
 }
 
-/** The caller would have waited for a hold of its own. */
+/** The caller already holds the key, and would have waited for itself. */
 export class LockDeadlockError extends LockError {
   /** The name of the class. */
   override name = "LockDeadlockError";

@@ -171,8 +171,8 @@ export class Locker {
   }
 
   /**
-   * Ends every lease and cooldown on `key`, passes the key on, and says whether there was any.
-   * An old holder that is alive believes in its lease until its next renewal.
+   * Ends every lease and cooldown on `key`, hands it to the next waiter, and says whether there was any.
+   * A holder that is still running does not find out until its next renewal.
    */
   async forceRelease(key: string): Promise<boolean> {
     isKey("key", key);

@@ -1,7 +1,7 @@
 // One instance of the bank. The demo starts two, and reads each one's address from its first line.
 import { Redis } from "@upstash/redis";
 import { type Context, Hono } from "hono";
-import { Locker, serialize } from "edge-lock";
+import { idempotent, Locker, serialize } from "edge-lock";
 
 const redis = Redis.fromEnv();
 const locker = new Locker({ redis });
@@ -15,9 +15,15 @@ async function withdraw(c: Context) {
   return c.json({ entered, left: Date.now() });
 }
 
+async function charge(c: Context) {
+  await new Promise((resolve) => setTimeout(resolve, 40));
+  return c.json({ receipt: crypto.randomUUID().slice(0, 8) }, 201);
+}
+
 const app = new Hono()
   .post("/unlocked/:id", withdraw)
-  .post("/locked/:id", serialize({ locker, key: (c) => `demo:${c.req.param("id")}` }), withdraw);
+  .post("/locked/:id", serialize({ locker, key: (c) => `demo:${c.req.param("id")}` }), withdraw)
+  .post("/payments", idempotent({ locker, scope: "demo", wait: 5_000, keep: 60_000 }), charge);
 
 Deno.serve(
   { hostname: "127.0.0.1", port: 0, onListen: ({ port }) => console.log(`http://127.0.0.1:${port}`) },

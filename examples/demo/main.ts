@@ -1,6 +1,8 @@
-// `deno task demo`: the same concurrent withdrawals, without the middleware and then with it.
+// `deno task demo`: the same concurrent withdrawals, without the middleware and then with it; and one payment,
+// sent five times.
 import { Redis } from "@upstash/redis";
 import { startProxy } from "edge-lock/testing";
+import { payFiveTimes } from "./payment.ts";
 import { timeline, type Visit } from "./timeline.ts";
 
 const [OPENING, AMOUNT, WITHDRAWALS] = [1000, 50, 10];
@@ -49,7 +51,9 @@ async function demo(): Promise<boolean> {
   console.log("\nWithout serialize:");
   await race(redis, [a, b], "unlocked");
   console.log("\nWith serialize:");
-  return await race(redis, [a, b], "locked") === EXPECTED;
+  const balance = await race(redis, [a, b], "locked");
+  console.log("\nOne payment, sent five times at once, with idempotent:");
+  return await payFiveTimes([a, b]) === 1 && balance === EXPECTED;
 }
 
 function fail(why: string): never {
@@ -59,5 +63,5 @@ function fail(why: string): never {
 
 setTimeout(() => fail("the store is too slow to finish in time"), 18_000);
 const right = await demo().catch((error) => fail(error.message));
-if (!right) fail("the locked balance is wrong");
+if (!right) fail("the locked balance, or the number of charges, is wrong");
 Deno.exit(0);

@@ -57,13 +57,13 @@ export interface JobOptions<Args, Result> extends Pick<LockOptions, "ttl" | "max
   locks?: Keys | ((args: Args) => Keys);
   /** Refuses to enqueue a key that is already queued, until that job starts or has ended for good. */
   unique?: "until-start" | "until-done";
-  /** How long a `unique` marker lasts without news of its job. Default one hour. */
+  /** How long `unique` refuses a key whose job has gone missing. Default one hour. */
   uniqueFor?: number;
   /** Runs the jobs of one key in the order enqueued. It needs a `concurrency` of 1. */
   ordered?: boolean;
-  /** An `ordered` job that is this late is taken for lost, and the next one runs. Default 5 minutes. */
+  /** If an `ordered` job has not arrived this long after it was due, later jobs run without it. Default 5 minutes. */
   orderTimeout?: number;
-  /** One window or several. A run spends from all of them, or from none. */
+  /** One window or several. A job starts only if all of them have room. */
   rate?: RateWindow<Args> | readonly RateWindow<Args>[];
   /** Default: the first failure is final. */
   retry?: RetryOptions<Args>;

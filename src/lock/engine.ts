@@ -15,7 +15,7 @@ import { forTurns, LocalTurn } from "./local_turn.ts";
 import { type LockOptions, refuseOnQuorum, refuseWithTurns, rulesFor, type Settings, toSettings } from "./options.ts";
 import { timeLeft } from "./term.ts";
 
-/** What may change when a lease is resumed. The rest of its terms stay with it in the store. */
+/** What may change when a lease is resumed. Its other options stay with it in the store. */
 export type ResumeOptions = Pick<LockOptions, "ttl" | "renew" | "cooldown" | "signal" | "waitUntil" | "tags">;
 
 const RESUME_RULES: Record<keyof ResumeOptions, Check> = rulesFor(

@@ -18,9 +18,9 @@ export type LockEvent =
     keys: readonly string[];
     /** The call's `tags`. */
     tags: Readonly<Record<string, string>>;
-    /** Milliseconds from the call to the grant, or so far. */
+    /** Milliseconds from the call until it acquired the lock, or so far. */
     waited: number;
-    /** Milliseconds since the grant, or 0 before it. */
+    /** Milliseconds since it acquired the lock, or 0 before it. */
     held: number;
   }
   & (

@@ -12,17 +12,17 @@ export interface WaiterInfo {
   owner?: string;
   /** Its `meta` option. */
   meta?: unknown;
-  /** Milliseconds since it joined the queue, or for a holder, since its grant. */
+  /** Milliseconds since it joined the queue, or for a holder, since it acquired the key. */
   age: number;
 }
 
-/** A holder of a key. One owner's reentrant holds show as one. */
+/** A holder of a key. One owner's leases show as one holder. */
 export interface HolderInfo extends WaiterInfo {
-  /** Its fence. */
+  /** Its fencing token. */
   fence: number;
   /** Its slot. */
   slot: number;
-  /** How many holds it has. 0 means that it was released, and the key is in its cooldown. */
+  /** How many leases it has. 0 means that it was released, and the key is in its cooldown. */
   holds: number;
   /** Milliseconds until it expires, unless it is renewed. */
   remaining: number;
@@ -32,7 +32,7 @@ export interface HolderInfo extends WaiterInfo {
 export interface LockInfo {
   /** The key. */
   key: string;
-  /** In the order granted. */
+  /** In the order that they acquired it. */
   holders: HolderInfo[];
   /** In the order that they will enter. */
   waiters: WaiterInfo[];

@@ -19,13 +19,13 @@ export abstract class Lease implements AsyncDisposable {
   abstract readonly keys: readonly string[];
   /** The secret that proves the lease. */
   abstract readonly token: string;
-  /** A safe integer that rises with each grant of a key. Give it to the storage that you protect. */
+  /** The fencing token: a safe integer that is higher for each new holder. Your storage can refuse an older one. */
   abstract readonly fence: number;
   /** A number below `limit` that no other holder of `key` has. */
   abstract readonly slot: number;
   /** Aborts with `LockLostError` when the lease is lost, and not when it is released. */
   abstract readonly signal: AbortSignal;
-  /** Milliseconds for which the lease is sure without another renewal, read from the clock. 0 once it has ended. */
+  /** Milliseconds for which the lease is certain to last without another renewal, read from the clock. 0 once it has ended. */
   abstract readonly remaining: number;
 
   /**
@@ -38,7 +38,7 @@ export abstract class Lease implements AsyncDisposable {
   /**
    * Sets the time left, to the lease's `ttl` by default.
    *
-   * @throws {LockLostError} If the lease has ended. Nothing revives it.
+   * @throws {LockLostError} If the lease has ended. It cannot be brought back.
    * @throws {LockStoreError} If the store did not answer.
    */
   abstract extend(ttl?: number): Promise<void>;
@@ -55,7 +55,7 @@ export abstract class Lease implements AsyncDisposable {
    * Releases now. True if the lease was held to the end, false if it was lost or detached, and the same again
    * on later calls.
    *
-   * @throws {LockStoreError} If the store did not answer. The lease then expires, unless a later call gets through.
+   * @throws {LockStoreError} If the store did not answer. The release is then retried in the background.
    */
   abstract release(): Promise<boolean>;
 

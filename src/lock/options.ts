@@ -22,9 +22,9 @@ export type Keys = string | readonly string[];
 /** The platform's `waitUntil`, or the context object that has it. */
 export type WaitUntil = ((promise: Promise<unknown>) => void) | { waitUntil(promise: Promise<unknown>): void };
 
-/** The terms of a lease. Times are milliseconds. */
+/** How to acquire and hold a lease. Times are milliseconds. */
 export interface LockOptions {
-  /** How long the lease outlives its last renewal: 100 ms to 7 days. Default 10,000. */
+  /** How long the lease lasts without a renewal: 100 ms to 7 days. Default 10,000. */
   ttl?: number;
   /** How long to queue. 0 tries once, and `Infinity` is allowed. Default 15,000. */
   wait?: number;
@@ -36,7 +36,7 @@ export interface LockOptions {
   signal?: AbortSignal;
   /** Keeps renewal and release alive after the response has gone. */
   waitUntil?: WaitUntil;
-  /** First come, first served. False takes a key that has room ahead of the queue. Default true. */
+  /** Callers enter in order of arrival. With `fair: false`, the call skips the queue if the lock is free. Default true. */
   fair?: boolean;
   /** The key stays taken this long after release, at most 7 days. Default 0. */
   cooldown?: number;
@@ -56,7 +56,7 @@ export interface LockOptions {
   owner?: string;
   /**
    * What to do if `owner` already holds the key: `"join"` enters, `"extend"` enters and renews the owner's other
-   * holds, `"wait"` queues as a stranger would, and `"fail"` throws `LockDeadlockError`. Default `"join"`.
+   * leases, `"wait"` queues like any other caller, and `"fail"` throws `LockDeadlockError`. Default `"join"`.
    */
   reentry?: "join" | "extend" | "wait" | "fail";
   /**

@@ -36,7 +36,11 @@ export async function waitForGrant(call: Call): Promise<{ ending: Ending; roundT
       await withdraw(call, waiter);
       ticket = waiter.ticket;
       if (++partials < MOST_PARTIAL) continue;
-      throw new LockStoreError("rejected", claim.keys[0], new Error("the store kept granting only some of the keys"));
+      throw new LockStoreError(
+        "rejected",
+        claim.keys[0],
+        new Error("the store kept giving this call only some of its keys"),
+      );
     }
     if (result.status !== "busy" || store.hasQueue || now() >= end) {
       return { ending: result, roundTrip: waiter.roundTrip };

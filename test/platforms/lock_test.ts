@@ -41,6 +41,7 @@ test("the demo loses updates without the middleware and none with it, on its own
   for (const env of [{}, world.env]) {
     const { code, stdout, stderr } = await runToEnd("examples/demo/main.ts", { env });
     assertMatch(stdout, /Without serialize:[^]*lost: [1-9][^]*With serialize:[^]*#[^]*balance 500, updates lost: 0/);
+    assertMatch(stdout, /sent 5 times, charged once/);
     assertEquals([code, stderr], [0, ""]);
   }
   assert(world.proxy.traffic.requests > 0);
