@@ -1,10 +1,10 @@
 import type { Job, JobEnvelope } from "../../mod.ts";
-import { sleep, times } from "../support/wait.ts";
-import { enqueued } from "./support.ts";
+import { sleep } from "../support/wait.ts";
 
 /** Enqueues `count` jobs, and drains them through a queue that delivers all at once and obeys each delay. */
 export async function drain(job: Job<number>, count: number, lateness = () => 0) {
-  const envelopes = await Array.fromAsync(times(count, (i) => i), (i) => enqueued(job, i));
+  const envelopes: JobEnvelope<number>[] = [];
+  for (let i = 0; i < count; i++) await job.enqueue(i, (envelope) => envelopes.push(envelope));
   const started = performance.now();
   let deliveries = 0;
   const deliver = async (envelope: JobEnvelope<number>, delay: number): Promise<void> => {
