@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
+import { Socket } from "node:net";
 import { Faults, type Strikes } from "./faults.ts";
 import { type Call, parseCall, readBody, Refusal } from "./protocol.ts";
 import type { RunOptions, Upstream } from "./upstream.ts";
@@ -40,8 +41,7 @@ export class Gateway {
 
   async #serve(call: Call, request: IncomingMessage, response: ServerResponse): Promise<void> {
     const strikes = this.faults.draw(call);
-    // A clean close would make Deno's fetch resend by itself, hiding the fault from the client's retry setting.
-    const cut = () => void response.socket?.end("cut\r\n\r\n");
+    const cut = () => cutOff(response);
     if (strikes.hang) return void strikes.hang.onOff.add(cut);
     const oneWay = (strikes.delay?.ms ?? 0) / 2;
     await this.#pause(oneWay);
@@ -116,6 +116,13 @@ export class Gateway {
       this.#timers.add(timer);
     });
   }
+}
+
+function cutOff(response: ServerResponse): void {
+  // A clean close would make Deno's fetch resend by itself, hiding the fault from the client's retry setting.
+  if (response.socket instanceof Socket) response.socket.end("cut\r\n\r\n");
+  // Deno 2.5 gives no socket, so there the answer breaks off after its head.
+  else if (response.socket) response.writeHead(200, { "content-length": 100 }).end();
 }
 
 function sendJson(response: ServerResponse, status: number, body: unknown, syncToken?: string): void {

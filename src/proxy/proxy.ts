@@ -76,7 +76,9 @@ export interface RestProxy extends AsyncDisposable {
 export async function startProxy(options: ProxyOptions = {}): Promise<RestProxy> {
   const rules = { redis: text(1, 2048), port: whole(0, 65_535), token: text(1, 2048) };
   const { port = 0, token = crypto.randomUUID(), redis } = checkOptions(options, rules);
-  const { Redis } = await needs("ioredis", () => import("ioredis"));
+  const ioredis = await needs("ioredis", () => import("ioredis"));
+  // Some loaders, such as Vitest's, see only the default export.
+  const Redis = ioredis.Redis ?? ioredis.default;
   const backend = await startBackend(redis);
   const upstream = new Upstream(Redis, backend.url);
   const gateway = new Gateway(upstream, token);
@@ -88,9 +90,9 @@ export async function startProxy(options: ProxyOptions = {}): Promise<RestProxy>
   const close = () =>
     closing ??= (async () => {
       gateway.close();
-      const closed = new Promise((resolve) => server.close(resolve));
+      // On Deno 2.5, a close that has begun waits for every connection, and can no longer be forced.
       server.closeAllConnections();
-      await closed;
+      await new Promise((resolve) => server.close(resolve));
       await upstream.close();
       await backend.stop();
     })();

@@ -21,7 +21,7 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
 
   return {
     async "locks"() {
-      await using lease = await locker.acquire("lock", { renew: false });
+      const lease = await locker.acquire("lock", { renew: false });
       await lease.extend(KEEP);
       const [holder] = (await locker.inspect("lock")).holders;
       mustBe("inspect after a renewal", [holder?.fence, holder?.remaining > KEEP / 2], [lease.fence, true]);
@@ -32,8 +32,8 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
 
     async "crowds"() {
       const planted = await new Probe(database).plantReaders("crowd");
-      await using lease = await locker.acquire("crowd", { mode: "shared", renew: false });
-      const { holders } = await locker.inspect("crowd");
+      const lease = await locker.acquire("crowd", { mode: "shared", renew: false });
+      const { holders } = await locker.inspect("crowd").finally(() => lease.release());
       mustBe("the readers of a crowd", [holders.length, holders.at(-1)?.fence], [planted + 1, lease.fence]);
       return ok(`a key holds ${planted + 1} readers`);
     },
