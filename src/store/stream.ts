@@ -1,4 +1,4 @@
-import { uncachedFetch } from "../runtime.ts";
+import { isWorkers, uncachedFetch } from "../runtime.ts";
 import { ignore } from "../time.ts";
 import type { Endpoint } from "./client.ts";
 import { dataLines } from "./event_stream.ts";
@@ -10,6 +10,12 @@ export type StreamEvent<Message> =
   | { type: "message"; message: Reply<Message> }
   /** The stream failed or ended by itself. */
   | { type: "down" };
+
+/** With an older compatibility date, workerd reports an unhandled rejection if a body is closed during a read. */
+function closable(body: ReadableStream<Uint8Array>): ReadableStream<Uint8Array> {
+  if (!isWorkers()) return body;
+  return body.pipeThrough(new TransformStream({ transform: (chunk, controller) => controller.enqueue(chunk) }));
+}
 
 /**
  * Subscribes to a channel, and gives the function that closes the stream. It reads the stream itself, because the SDK's
@@ -36,7 +42,7 @@ export function openStream<Message>(
       headers: { authorization: endpoint.authorization, accept: "text/event-stream" },
       signal: request.signal,
     });
-    reader = response.body?.getReader();
+    reader = response.body ? closable(response.body).getReader() : undefined;
     const split = dataLines();
     const lead = `message,${channel},`;
     while (reader && response.ok && !request.signal.aborted) {

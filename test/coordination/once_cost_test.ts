@@ -125,3 +125,9 @@ test("50 callers in three processes find a token rejected, and exactly one refre
   server.isRevoked = true;
   assertEquals([await Promise.all(times(50, callApi)), server.refreshes], [times(50, () => "200"), 2]);
 });
+
+test("a value of 3 MB that is all quotes would pass the limit as a reply, and is not cached", async (world) => {
+  const quotes = '"'.repeat(1.5e6);
+  assertEquals([await world.locker.once("k", () => quotes) === quotes, world.seen("error")], [true, 1]);
+  assertEquals(await world.locker.once("k", () => "again"), "again");
+});
