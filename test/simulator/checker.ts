@@ -206,7 +206,9 @@ export class Checker {
     }
     for (const holder of after.holders.filter(({ token }) => token && !before.holders.some((h) => h.token === token))) {
       const { fair = true, owner } = this.#callOf(holder)?.options ?? { fair: false };
-      const waited = before.waiters.find(({ token }) => token === holder.token)?.ticket;
+      // A script that was killed may have given it its ticket in only one of its queues.
+      const waited = [...this.#records.values()].flatMap(({ waiters }) => waiters)
+        .find(({ token }) => token === holder.token)?.ticket;
       const named = holder.token === args[0] ? Number(/"ticket":"(\d+)/.exec(args[2])?.[1] ?? Infinity) : Infinity;
       const ticket = Math.min(waited ?? Infinity, named);
       const passed = after.waiters.find((waiter) => waiter.alive > now && waiter.ticket < ticket);
