@@ -5,7 +5,8 @@ import { EXIT, Failure } from "./failure.ts";
 /** In the order that `Redis.fromEnv()` prefers them. Each is followed by `_URL` or `_TOKEN`. */
 const FAMILIES = ["UPSTASH_REDIS_REST", "KV_REST_API"];
 const ENVIRONMENT = "the environment";
-const FILES = [".env", ".env.local", ".dev.vars"];
+/** Within a group, the names decide. `.env` is with the environment, since most apps load it there. */
+const USUAL_GROUPS = [[ENVIRONMENT, ".env"], [".env.local"], [".dev.vars"]];
 
 /** A variable that was found. `origin` names it and its place, for messages. */
 export interface Setting {
@@ -27,7 +28,7 @@ interface Place {
 
 /** A file that is named comes first, then the environment, then the usual files. */
 export function readCredentials(namedFile?: string): Credentials {
-  const groups = namedFile ? [[namedFile], [ENVIRONMENT]] : [[ENVIRONMENT, ...FILES]];
+  const groups = namedFile ? [[namedFile], [ENVIRONMENT]] : USUAL_GROUPS;
   const places = groups.flatMap((sources) =>
     FAMILIES.flatMap((family) => sources.map((source) => ({ family, source })))
   );

@@ -28,7 +28,7 @@ test("each name that the SDK takes is found in each usual place", async ({ proxy
   const vercel = `KV_REST_API_URL=${url}\nKV_REST_API_TOKEN=${token}`;
   const upstash = vercel.replaceAll("KV_REST_API", "UPSTASH_REDIS_REST");
   const wrong = `UPSTASH_REDIS_REST_URL=${url}/other\nUPSTASH_REDIS_REST_TOKEN=wrong`;
-  assertEquals(await listWith({}, { KV_REST_API_URL: url, KV_REST_API_TOKEN: token }), FOUND);
+  assertEquals(await listWith({ ".dev.vars": wrong }, { KV_REST_API_URL: url, KV_REST_API_TOKEN: token }), FOUND);
   assertEquals(await listWith({ ".env": "UPSTASH_REDIS_REST_TOKEN=stale", ".env.local": vercel }), FOUND);
   assertEquals(await listWith({ ".dev.vars": upstash }), FOUND);
   assertEquals(await listWith({ ".env": wrong, "named": vercel }, {}, "--dotenv", "named"), FOUND);
