@@ -2,9 +2,10 @@ import { spawn } from "node:child_process";
 import process from "node:process";
 import { type Mutant, plant } from "./mutant.ts";
 
-/** The folders of test/, each with the source files for which it goes first. */
+/** The parts of test/, each with the source files for which it goes first. */
 const SUITES: Record<string, RegExp> = {
   lock: /^$/,
+  "property_test.ts": /event_stream/,
   protocol: /crowd|local_turn|fast\//,
   family: /quorum/,
   faults: /rest|failure|knowledge|client|stream/,

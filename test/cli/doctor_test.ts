@@ -40,3 +40,8 @@ test("doctor names the feature whose script fails, and goes on", async (world) =
   world.proxy.inject("quota", { when: ({ commands }) => /#(latch1|stats1):/.test(commands.join()) });
   assertEquals(await complaints(world), "fail latch, fail statistics, 1");
 });
+
+test("doctor warns of a database that lets no script publish, on which every feature still works", async (world) => {
+  await world.proxy.command("ACL", "SETUSER", "default", "-publish");
+  assertMatch(await complaints(world), /^warn publishing, warn wake-ups, (warn hand-over, )?0$/);
+}, { needsRedisServer: true });

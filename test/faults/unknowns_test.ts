@@ -56,3 +56,15 @@ test("the proxy's stale replica lags, except for a client that sends its sync to
   proxy.heal();
   assertEquals(await others[1].get("a"), "new");
 });
+
+test(
+  "where no script may publish, the flag is dropped once, and taken back since that does not help",
+  async (world) => {
+    await world.proxy.command("ACL", "SETUSER", "default", "-publish");
+    const flags: boolean[] = [];
+    await world.locker.inspect("k");
+    for (let i = 0; i < 3; i++) flags.push(await world.locker.once(`${i}`, () => 1).then(() => isFlagged(world)));
+    assertEquals(flags, [false, true, true]);
+  },
+  { needsRedisServer: true },
+);

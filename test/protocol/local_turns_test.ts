@@ -216,3 +216,13 @@ virtualTest("a turn whose process crashes keeps the key for twice its maxHold, n
   doomed.machine.kill();
   assert(await scene.timed(() => scene.process().locker.withLock("k", () => {})) < 2_300);
 });
+
+virtualTest("a handle made during a turn cannot resume the next caller's lease", async (scene) => {
+  const { locker } = scene.process({ localTurns });
+  const first = await locker.acquire("k");
+  const { result } = await waiting(locker.acquire("k"), 10);
+  const handle = first.toJSON();
+  await first.release();
+  await using _second = await result;
+  await assertRejects(() => scene.process().locker.resume(handle), LockLostError);
+});

@@ -104,13 +104,14 @@ virtualTest(
 );
 
 virtualTest("the answer to a renewal from before a shortening is not believed", async (scene) => {
-  const { locker, link } = scene.process();
+  const { locker, link, events } = scene.process();
   const lease = await locker.acquire("k", { renew: false });
   link.strike({ inbound: 300 });
   const { result } = await waiting(lease.extend(60_000), 50);
   await lease.extend(1_000);
   await result;
   assert(lease.remaining < 1_000);
+  assertEquals(events.map(({ type }) => type), ["acquired", "renewed"]);
   await assertCovered(scene, lease);
 });
 

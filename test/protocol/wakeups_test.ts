@@ -145,3 +145,17 @@ virtualTest("a dead holder frees its key within its ttl, also after a hand-over"
     assert(freedAfter > ttl - 50 && freedAfter < ttl + 50, `${ttl}: ${freedAfter}`);
   }
 });
+
+virtualTest(
+  "a waiter that polls asks often at first, then less, and less still the further back it is",
+  async (scene) => {
+    const holder = await scene.process().locker.acquire("k");
+    const pollers = times(8, () => scene.process({ push: false }));
+    const waiters = await Array.fromAsync(pollers, ({ locker }) => waiting(locker.withLock("k", () => {}), 30));
+    await sleep(260);
+    const [front, back] = [pollers[0].link.requests, pollers[7].link.requests];
+    assert(front >= 3 && front <= 5 && back === 1, `${front} requests from the front, ${back} from the back`);
+    await holder.release();
+    await Promise.all(waiters.map(({ result }) => result));
+  },
+);
