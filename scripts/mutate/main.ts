@@ -6,7 +6,8 @@ import { seeded } from "../../test/support/random.ts";
 import { describe, type Mutant, ROOT } from "./mutant.ts";
 import { mutantsOf } from "./operators.ts";
 import { PLANTED } from "./planted.ts";
-import { tryMutant } from "./trial.ts";
+import { Ranking } from "./ranking.ts";
+import { Copy } from "./trial.ts";
 
 const [count = "100", pattern = ""] = Deno.args;
 
@@ -22,13 +23,17 @@ function draw(): Mutant[] {
 }
 
 const mutants = count === "planted" ? Object.values(PLANTED) : draw();
+using copies = new DisposableStack();
+const ranking = new Ranking(await copies.use(new Copy()).timeTests());
 const queue = mutants.values();
 let alive = 0;
-await Promise.all(Array.from({ length: navigator.hardwareConcurrency }, async () => {
+await Promise.all(Array.from({ length: navigator.hardwareConcurrency + 1 }, async () => {
+  const copy = copies.use(new Copy());
   for (const mutant of queue) {
-    const killer = await tryMutant(mutant);
-    if (!killer) alive++;
-    console.log(killer ? `killed  ${describe(mutant)}\n        by ${killer}` : `ALIVE   ${describe(mutant)}`);
+    const killer = await copy.try(mutant, ranking.order(mutant.file));
+    if (killer) ranking.learn(mutant.file, killer);
+    else alive++;
+    console.log(killer ? `killed  ${describe(mutant)}\n        by ${killer.name}` : `ALIVE   ${describe(mutant)}`);
   }
 }));
 console.log(`${alive} of ${mutants.length} mutants are alive`);

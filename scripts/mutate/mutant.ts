@@ -18,13 +18,21 @@ export function describe({ file, start, end, replacement }: Mutant): string {
   return `${file}:${line}: ${original.replace(/\s+/g, " ").slice(0, 100)}  =>  ${replacement || "(nothing)"}`;
 }
 
-/** Fills `folder` with a copy of the project that has the change. */
-export function plant({ file, start, end, replacement }: Mutant, folder: string): void {
+/** Fills `folder` with a copy of the project. */
+export function copyProject(folder: string): void {
   for (const part of ["mod.ts", "deno.json", "package.json", "src", "scripts", "test", "examples"]) {
     cpSync(ROOT + part, `${folder}/${part}`, { recursive: true });
   }
   symlinkSync(`${ROOT}.git`, `${folder}/.git`);
+}
+
+/** Makes the change in a copy of the project, and gives the function that undoes it. */
+export function plant({ file, start, end, replacement }: Mutant, folder: string): () => void {
+  const write = (source: string) => {
+    writeFileSync(`${folder}/${file}`, source);
+    writeFileSync(`${folder}/src/store/scripts.ts`, link(readSources(`${folder}/src/store/lua`)));
+  };
   const source = readFileSync(ROOT + file, "utf8");
-  writeFileSync(`${folder}/${file}`, source.slice(0, start) + replacement + source.slice(end));
-  writeFileSync(`${folder}/src/store/scripts.ts`, link(readSources(`${folder}/src/store/lua`)));
+  write(source.slice(0, start) + replacement + source.slice(end));
+  return () => write(source);
 }

@@ -1,68 +1,85 @@
 import { spawn } from "node:child_process";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
 import process from "node:process";
-import { type Mutant, plant } from "./mutant.ts";
+import { createInterface } from "node:readline";
+import config from "../../deno.json" with { type: "json" };
+import { copyProject, type Mutant, plant } from "./mutant.ts";
+import type { TimedTest } from "./ranking.ts";
+import type { Report, Test } from "./runner.ts";
 
-/** The parts of test/, each with the source files for which it goes first. */
-const SUITES: Record<string, RegExp> = {
-  lock: /^$/,
-  "property_test.ts": /event_stream/,
-  protocol: /crowd|local_turn|fast\//,
-  family: /quorum/,
-  faults: /rest|failure|knowledge|client|stream/,
-  coordination: /once|cache|burst|latch|contend/,
-  jobs: /job/,
-  http: /request_|steps\/request|responses/,
-  hono: /^$/,
-  observe: /stats|inspect|snapshot|events/,
-  formats: /handle|formats/,
-  cli: /probe/,
-  simulator: /^$/,
-};
+/** A test has hung if it takes five times as long as usual, and this much more. */
+const GRACE = 8_000;
 
-/** A test that has been silent for this long has hung. */
-const SILENCE = 60_000;
-
-/** Gives the test that the mutant fails, or undefined if it survives them all. */
-export async function tryMutant(mutant: Mutant): Promise<string | undefined> {
-  const folder = await Deno.makeTempDir();
-  try {
-    plant(mutant, folder);
-    const isNear = (suite: string) => Number(SUITES[suite].test(mutant.file));
-    for (const suite of Object.keys(SUITES).sort((a, b) => isNear(b) - isNear(a))) {
-      const failure = await firstFailure(folder, suite);
-      if (failure) return failure;
-    }
-  } finally {
-    await Deno.remove(folder, { recursive: true });
-  }
+interface Run {
+  passed: TimedTest[];
+  failed?: Test;
 }
 
-function firstFailure(cwd: string, suite: string): Promise<string | undefined> {
-  const args = ["task", "-q", "test", "--no-check", `test/${suite}`];
-  // In a process group of its own, so that its servers end with it.
-  const child = spawn(Deno.execPath(), args, {
-    cwd,
-    detached: true,
-    env: { ...process.env, NO_COLOR: "1", DENO_JOBS: "1" },
-  });
-  let output = "";
-  let failure: string | undefined;
-  const fail = (why: string) => {
-    if (!failure) process.kill(-child.pid!, "SIGKILL");
-    failure ??= why;
-  };
-  const silence = setTimeout(() => fail(`test/${suite} hung`), SILENCE) as unknown as NodeJS.Timeout;
-  child.stderr.resume();
-  child.stdout.on("data", (text) => {
-    silence.refresh();
-    output += text;
-    const [, name] = /^(.*) \.\.\. FAILED/m.exec(output) ?? [];
-    if (name) fail(name);
-  });
-  return new Promise((resolve) =>
-    child.once("exit", (code) => {
-      clearTimeout(silence);
-      resolve(failure ?? (code ? `test/${suite} failed` : undefined));
-    })
-  );
+/** A copy of the project, in which one mutant at a time is tried. */
+export class Copy implements Disposable {
+  #folder = mkdtempSync(`${tmpdir()}/edge-lock-`);
+
+  constructor() {
+    copyProject(this.#folder);
+    const imports = { ...config.imports, "@std/assert": "./test/support/assert.ts" };
+    writeFileSync(`${this.#folder}/deno.json`, JSON.stringify({ ...config, imports }));
+  }
+
+  /** Runs every test on the code as it is, and gives their times. */
+  async timeTests(): Promise<TimedTest[]> {
+    const { passed, failed } = await this.#run([], () => 300_000);
+    if (failed) throw new Error(`This test fails without any mutant: ${failed.name}`);
+    return passed;
+  }
+
+  /** Gives the first of the tests that the mutant fails, if there is one. A failure has to repeat in a new process. */
+  async try(mutant: Mutant, tests: TimedTest[]): Promise<Test | undefined> {
+    const undo = plant(mutant, this.#folder);
+    try {
+      for (let rest = tests;;) {
+        writeFileSync(`${this.#folder}/order.json`, JSON.stringify(rest));
+        const { passed, failed } = await this.#run(["order.json"], (position) => 5 * rest[position].ms + GRACE);
+        if (!failed || !passed.length) return failed;
+        rest = rest.slice(passed.length);
+      }
+    } finally {
+      undo();
+    }
+  }
+
+  [Symbol.dispose](): void {
+    rmSync(this.#folder, { recursive: true });
+  }
+
+  async #run(args: string[], limitAt: (position: number) => number): Promise<Run> {
+    // In a process group of its own, so that its servers end with it.
+    const child = spawn(Deno.execPath(), ["run", "-A", "scripts/mutate/runner.ts", ...args], {
+      cwd: this.#folder,
+      detached: true,
+      stdio: ["ignore", "pipe", "ignore"],
+    });
+    const endGroup = () => {
+      try {
+        process.kill(-child.pid!, "SIGKILL");
+      } catch { /* It has left nothing behind. */ }
+    };
+    const exited = new Promise((resolve) => child.once("exit", resolve)).finally(endGroup);
+    const passed: TimedTest[] = [];
+    let latest: Test | undefined;
+    let hung: ReturnType<typeof setTimeout> | undefined;
+    for await (const line of createInterface(child.stdout)) {
+      if (!line.startsWith("REPORT ")) continue;
+      const report: Report = JSON.parse(line.slice("REPORT ".length));
+      if ("passed" in report) passed.push({ ...report.passed, ms: report.ms });
+      else {
+        latest = report.started;
+        clearTimeout(hung);
+        hung = setTimeout(endGroup, limitAt(passed.length));
+      }
+    }
+    clearTimeout(hung);
+    if (!latest) throw new Error("The tests did not start");
+    return { passed, failed: await exited === 0 ? undefined : latest };
+  }
 }

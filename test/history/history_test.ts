@@ -1,6 +1,6 @@
 import { assert, assertEquals } from "@std/assert";
 import { pathToFileURL } from "node:url";
-import { plant } from "../../scripts/mutate/mutant.ts";
+import { copyProject, plant } from "../../scripts/mutate/mutant.ts";
 import { PLANTED } from "../../scripts/mutate/planted.ts";
 import { chooseSeed, runRound } from "./round.ts";
 
@@ -21,6 +21,7 @@ Deno.test("under faults, no leases overlap, fences rise, queues keep their order
 Deno.test("the history checker notices a planted bug that lets two holders in", async () => {
   const copy = await Deno.makeTempDir();
   try {
+    copyProject(copy);
     plant(PLANTED["one holder too many"], copy);
     const library = pathToFileURL(`${copy}/mod.ts`).href;
     const round = { seed: 1, kinds: ["mutex"], keys: 1, clients: 12, lapses: 0.2, processes: 1, ms: 4_000, library };
