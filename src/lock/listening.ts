@@ -10,6 +10,7 @@ export class Listening<Message> {
   #state: "closed" | "opening" | "live" | "echo sent" = "closed";
   #subscription?: Subscription;
   #openedAt = -Infinity;
+  #isCrowdedOut = false;
 
   /** With `canEcho`, the waiter's script can test the stream, so the stream is not trusted until one has worked. */
   constructor(
@@ -19,7 +20,8 @@ export class Listening<Message> {
   ) {}
 
   get hearing(): Hearing {
-    if (this.#state === "closed") return "polling";
+    // Only a lock's waiter can echo. It polls quickly in a crowd too, since others wait behind it.
+    if (this.#state === "closed") return this.#isCrowdedOut && !this.canEcho ? "polling in a crowd" : "polling";
     if (this.#state === "opening") return "opening";
     const { push } = this.source!.known;
     return push === "works" || push === "unknown" && !this.canEcho ? "push" : "polling";
@@ -34,6 +36,7 @@ export class Listening<Message> {
     this.#subscription?.touch();
     if (this.#state !== "closed" || now() - this.#openedAt < REOPEN_AFTER) return;
     this.#subscription = this.source?.subscribe(this.post, ahead);
+    this.#isCrowdedOut = this.source !== undefined && !this.#subscription;
     if (!this.#subscription) return;
     this.#state = "opening";
     this.#openedAt = now();

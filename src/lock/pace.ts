@@ -7,11 +7,13 @@ const LONGEST_POLL = 1_000;
 /** Polls average one in this long at most, after a burst of `FREE_POLLS`. */
 const POLL_BUDGET = 1_100;
 const FREE_POLLS = 7;
+/** So many wait in this process that its streams have run out. Quick polls by all of them would cost too much. */
+const CROWDED_POLL = 600;
 /** How long a wait goes on while the store fails every request. */
 export const PATIENCE = 10_000;
 
 /** How a waiter learns of a change: by push, by a stream that is still opening, or only by asking. */
-export type Hearing = "push" | "opening" | "polling";
+export type Hearing = "push" | "opening" | "polling" | "polling in a crowd";
 
 /** When a waiter sends its next request. Times count from the last one's sending, so a slow network adds nothing. */
 export class Pace {
@@ -35,7 +37,12 @@ export class Pace {
 
   nextAt(hearing: Hearing): number {
     if (hearing === "push") return Math.min(this.#sentAt + HEARTBEAT, this.#dueAt);
-    const routine = this.#answeredAt + (hearing === "opening" ? LONGEST_POLL : this.#backOff);
+    const pauses = {
+      "opening": LONGEST_POLL,
+      "polling": this.#backOff,
+      "polling in a crowd": Math.max(this.#backOff, CROWDED_POLL),
+    };
+    const routine = this.#answeredAt + pauses[hearing];
     const wanted = Math.min(routine, this.#sentAt + HEARTBEAT, this.#dueAt);
     return this.#dueAt === 0 ? 0 : Math.max(wanted, this.#budgetAt - (FREE_POLLS - 1) * POLL_BUDGET);
   }

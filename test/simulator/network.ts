@@ -8,6 +8,8 @@ export interface Fate extends Mishap {
   inbound?: number;
   /** `cut` fails the fetch, and `hang` never answers. */
   failure?: "cut before" | "cut after" | "hang before" | "hang after" | "502 before" | "502 after";
+  /** The store answers with this error, and does not run it. */
+  error?: string;
   /** When the store runs it again, counted from its arrival. */
   repeats?: number[];
 }
@@ -30,6 +32,8 @@ export interface Request {
 export class Link {
   requests = 0;
   streams = 0;
+  /** Each request but the streams', and when it was sent. */
+  readonly log: (Request & { at: number })[] = [];
   fate: (request: Request) => Fate | undefined = () => undefined;
   streamFate: () => StreamFate | undefined = () => undefined;
   #next: { fate: Fate; matches: RegExp }[] = [];
@@ -76,8 +80,10 @@ export class Network {
   #request(link: Link, client: Machine, body: unknown[], isPipeline: boolean): Promise<Response> {
     const commands = (isPipeline ? body : [body]).map(toCommand);
     const text = commands.map((command) => command.slice(command[0].startsWith("EVAL") ? 3 : 0).join(" ")).join("\n");
-    const { outbound = 0, inbound = 0, failure = "", repeats = [], ...mishap } = link.draw({ commands, text });
-    const run = (mishap: Mishap) => Array.fromAsync(commands, (command) => link.store.serve(command, mishap));
+    link.log.push({ commands, text, at: this.time.now });
+    const { outbound = 0, inbound = 0, failure = "", error, repeats = [], ...mishap } = link.draw({ commands, text });
+    const run = (mishap: Mishap) =>
+      Array.fromAsync(commands, (command) => error ? { error } : link.store.serve(command, mishap));
     const out = Math.floor(link.roundTrip / 2);
 
     return new Promise((resolve, reject) => {
