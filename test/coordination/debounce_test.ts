@@ -109,6 +109,33 @@ virtualTest("a run that outlasts maxHold is told, and its caller gets LockLostEr
   await assertRejects(() => send(1), LockLostError, "maxHold");
 });
 
+virtualTest("a run that crashes after longer than keep leaves its items to the next", async (scene) => {
+  const [doomed, terms] = [scene.process(), { name: "chat", quiet: 0, keep: 30_000, ttl: 2_000 }];
+  const send = debounce(doomed.locker, { ...terms, run: () => sleep(100_000) });
+  await waiting(doomed.machine.run(() => send("k", 1)), 40_000);
+  doomed.machine.kill();
+  let given: unknown;
+  await debounce(scene.process().locker, { ...terms, run: (items) => given = items })("k", 2);
+  assertEquals(given, [1, 2]);
+});
+
+virtualTest("a burst that is full, and whose callers have all left, is run by a later call", async (scene) => {
+  let given: number[] = [];
+  const send = debounce(scene.process().locker, { name: "chat", quiet: 100, run: (items: number[]) => given = items });
+  const leaving = new AbortController();
+  const { result } = await waiting(send("k", 7, { signal: leaving.signal }), 50);
+  leaving.abort();
+  await assertRejects(() => result, DOMException);
+  // As if 9,999 more calls had come and gone.
+  const [hash] = await scene.store.command<string[]>("KEYS", "*#burst1:*");
+  const state = JSON.parse(await scene.store.command("HGET", hash, "state"));
+  const items = times(9_999, (i) => [`item:${state.last + i + 1}`, i]).flat();
+  await scene.store.command("HSET", hash, "state", JSON.stringify({ ...state, last: state.last + 9_999 }), ...items);
+  await assertRejects(() => send("k", 8), LockBusyError);
+  await sleep(12_000);
+  assertEquals([await send("k", 9), given.length, given[0], given.at(-1)], [true, 10_001, 7, 9]);
+});
+
 test("at 1,000 items the burst runs at once, and keys and names are apart", async ({ locker }) => {
   const runs: [string, number][] = [];
   const reply = debounce<number>(locker, {
@@ -141,31 +168,4 @@ test("a burst larger than one reply arrives whole, and bad input is refused befo
   assertEquals(proxy.traffic.requests, 0);
   await Promise.all(times(180, () => reply("k", "x".repeat(65_534))));
   assertEquals(sizes, times(180, () => 65_534));
-});
-
-virtualTest("a run that crashes after longer than keep leaves its items to the next", async (scene) => {
-  const [doomed, terms] = [scene.process(), { name: "chat", quiet: 0, keep: 30_000, ttl: 2_000 }];
-  const send = debounce(doomed.locker, { ...terms, run: () => sleep(100_000) });
-  await waiting(doomed.machine.run(() => send("k", 1)), 40_000);
-  doomed.machine.kill();
-  let given: unknown;
-  await debounce(scene.process().locker, { ...terms, run: (items) => given = items })("k", 2);
-  assertEquals(given, [1, 2]);
-});
-
-virtualTest("a burst that is full, and whose callers have all left, is run by a later call", async (scene) => {
-  let given: number[] = [];
-  const send = debounce(scene.process().locker, { name: "chat", quiet: 100, run: (items: number[]) => given = items });
-  const leaving = new AbortController();
-  const { result } = await waiting(send("k", 7, { signal: leaving.signal }), 50);
-  leaving.abort();
-  await assertRejects(() => result, DOMException);
-  // As if 9,999 more calls had come and gone.
-  const [hash] = await scene.store.command<string[]>("KEYS", "*#burst1:*");
-  const state = JSON.parse(await scene.store.command("HGET", hash, "state"));
-  const items = times(9_999, (i) => [`item:${state.last + i + 1}`, i]).flat();
-  await scene.store.command("HSET", hash, "state", JSON.stringify({ ...state, last: state.last + 9_999 }), ...items);
-  await assertRejects(() => send("k", 8), LockBusyError);
-  await sleep(12_000);
-  assertEquals([await send("k", 9), given.length, given[0], given.at(-1)], [true, 10_001, 7, 9]);
 });

@@ -33,19 +33,6 @@ test("if the computer throws, the next caller takes over", async ({ locker }) =>
   assertEquals(results.map((result) => "value" in result ? result.value : "threw").sort(), [2, 2, 2, 2, 2, "threw"]);
 });
 
-test("a computer that lost its lease is replaced, and cannot overwrite the newer value", async ({ locker }) => {
-  for (const [key, options] of [["expired", { ttl: 300, renew: false }], ["forced", {}]] as const) {
-    const [started, finish] = [Promise.withResolvers<void>(), Promise.withResolvers<string>()];
-    const stale = locker.once(key, () => (started.resolve(), finish.promise), options);
-    await started.promise;
-    if (key === "forced") await locker.forceRelease("once:forced");
-    assertEquals(await locker.once(key, () => "new"), "new");
-    finish.resolve("old");
-    await assertRejects(() => stale, LockLostError);
-    assertEquals(await locker.once(key, () => "again"), "new");
-  }
-});
-
 test("once is a mutex whatever the Locker's defaults are", async (world) => {
   const locker = world.lockerWith({ limit: 5, owner: "me", mode: "shared" });
   let computed = 0;

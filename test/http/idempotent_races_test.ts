@@ -4,7 +4,7 @@ import { streamSSE } from "hono/streaming";
 import { methodOverride } from "hono/method-override";
 import { timeout } from "hono/timeout";
 import { idempotent } from "../../mod.ts";
-import { virtualTest, waiting } from "../support/virtual.ts";
+import { assertAbout, secondsLeft, virtualTest, waiting } from "../support/virtual.ts";
 import { sleep, times } from "../support/wait.ts";
 import { guarded, post, summary } from "./support.ts";
 
@@ -217,4 +217,41 @@ virtualTest(
 virtualTest("a body whose chunks are text is kept as that text", async (scene) => {
   const app = guarded(scene.process().locker).post("/", () => new Response(ReadableStream.from(["é", "b"]) as never));
   assertEquals([await summary(app.fetch(post())), await summary(app.fetch(post()))], ["200 éb", "200* éb"]);
+});
+
+virtualTest("a start that is resent counts one attempt, and an end that is resent is no loss", async (scene) => {
+  const { locker, link } = scene.process({ retries: 1 });
+  const app = guarded(locker).post("/", attempt);
+  link.strike({ failure: "cut after" }, /"offer"/);
+  link.strike({ failure: "cut after" }, / done /);
+  assertEquals([await summary(app.fetch(post())), await summary(app.fetch(post()))], [
+    "200 attempt 1",
+    "200* attempt 1",
+  ]);
+});
+
+virtualTest("a running request is on record for keep and its maxHold, and its ending for keep", async (scene) => {
+  const app = guarded(scene.process().locker, { keep: 60_000, maxHold: 20_000 }).post("/", slowly(1_000));
+  const { result } = await waiting(summary(app.fetch(post())), 100);
+  assertEquals(await secondsLeft(scene, "#response:"), [80]);
+  await result;
+  assertEquals(await secondsLeft(scene, "#response:"), [60]);
+});
+
+virtualTest("a stored request of an unknown format is an outage, and is left as it is", async (scene) => {
+  const app = guarded(scene.process().locker).post("/", attempt);
+  await summary(app.fetch(post()));
+  const [name] = await scene.store.command<string[]>("KEYS", "*#response:*");
+  for (const text of ['edge-lock/9 {"state":"free","attempt":1}\n', 'edge-lock/1 {"state":"free","attempt":1}']) {
+    await scene.store.command("SET", name, text, "PX", 60_000);
+    assertEquals([await summary(app.fetch(post())), await scene.store.command("GET", name)], ["503", text]);
+  }
+});
+
+virtualTest("a duplicate waits for a response that is still streaming, but only in its first 30 s", async (scene) => {
+  const stream = (c: Context) => streamSSE(c, (body) => body.write("a").then(() => sleep(100_000)));
+  const app = guarded(scene.process().locker, { wait: 5_000 }).post("/", stream);
+  await waiting(summary(app.fetch(post())), 1_000);
+  const waited = () => scene.timed(async () => assertEquals(await summary(app.fetch(post())), "410"));
+  assertAbout([await waited(), await sleep(25_000).then(waited)], [5_000, 0], 40);
 });
