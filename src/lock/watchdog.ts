@@ -120,7 +120,7 @@ export class Watchdog {
     const { tenure } = this;
     const left = timeLeft(term);
     tenure.term = term;
-    // A lease that is not renewed asks once, as late as is safe, whether another process has extended it.
+    // A lease that is not renewed asks, as late as is safe, whether another process has extended it.
     const lead = this.settings.renew ? Math.min(left, this.settings.ttl) * 2 / 3 : 100 + 3 * tenure.roundTrip;
     tenure.renewAt = left > lead ? now() + left - lead : Infinity;
     this.#arm();

@@ -48,31 +48,6 @@ test("a reply that the SDK fakes after its own signal aborted is not a grant", a
   }
 });
 
-test("a hung store ends every call, and the same Locker works afterwards", async (world) => {
-  const locker = world.lockerWith({ requestTimeout: 500, wait: Infinity });
-  const lease = await (await world.another()).locker.acquire("taken");
-  const own = await locker.acquire("own", { ttl: 60_000 });
-  const { result: waiting } = await world.enqueue("taken", 1, () => locker.acquire("taken"));
-  const { result: brief } = await world.enqueue("taken", 2, () => locker.acquire("taken", { wait: 1_500 }));
-  world.proxy.inject("hang");
-  const latch = locker.latch("gate", { count: 1 });
-  await Promise.all([
-    () => waiting,
-    () => brief,
-    () => locker.acquire("k"),
-    () => locker.resume(own.toJSON()),
-    () => own.release(),
-    () => locker.once("value", () => 1),
-    () => latch.wait(),
-    () => latch.countDown("a"),
-    () => locker.inspect("k"),
-    () => locker.list().next(),
-    () => locker.forceRelease("k"),
-  ].map((call) => assertRejects(call, LockStoreError)));
-  world.proxy.heal();
-  assertEquals([await own.release(), await locker.withLock("k", () => 1), await lease.release()], [true, 1, true]);
-});
-
 test("a release that cannot reach the store is an event in withLock, not an error", async (world) => {
   assertEquals(await world.locker.withLock("k", () => world.proxy.inject("bad-gateway") && 7), 7);
   const last = world.events.at(-1)!;

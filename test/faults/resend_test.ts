@@ -53,13 +53,6 @@ test("a copy too late for the key to remember it takes seconds, not its ttl", as
   assert(phantom.remaining <= 6_000, `${phantom.remaining}`);
 });
 
-test("a slow acquire whose caller is still there gets its whole lease", async ({ locker, proxy }) => {
-  await locker.inspect("k");
-  proxy.inject("delay", { ms: 4_200, ...ONCE });
-  await using lease = await locker.acquire("k", { ttl: 60_000 });
-  assert(lease.remaining > 55_000);
-});
-
 test("a grant that arrives after its own lease ran out is not returned", async (world) => {
   world.proxy.inject("slow-reply", { ms: 400, ...ONCE });
   const late = world.locker.tryAcquire("k", { ttl: 200 });

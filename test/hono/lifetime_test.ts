@@ -3,6 +3,7 @@ import { type Context, Hono } from "hono";
 import { stream, streamSSE, streamText } from "hono/streaming";
 import { timeout } from "hono/timeout";
 import { type Lease, LockLostError, serialize } from "../../mod.ts";
+import { virtualTest } from "../support/virtual.ts";
 import { sleep, until } from "../support/wait.ts";
 import { test, type World } from "../support/world.ts";
 
@@ -13,6 +14,14 @@ function recordingContext() {
   const kept: Promise<unknown>[] = [];
   return { kept, waitUntil: (work: Promise<unknown>) => void kept.push(work), passThroughOnException() {}, props: {} };
 }
+
+virtualTest("a streamed response that outer middleware drops does not keep the key", async (scene) => {
+  const { locker, events } = scene.process();
+  const app = new Hono().onError((_, c) => c.text("dropped", 500)).use((_c, next) => next().then(() => JSON.parse("")))
+    .get("/", serialize({ locker, key }), (c) => streamText(c, (body) => body.write("a").then(() => {})));
+  assertEquals((await app.request("/")).status, 500);
+  await until(() => events.some(({ type }) => type === "released"));
+});
 
 test("waitUntil is found on Workers, Netlify and Supabase, and has the whole section before the handler", async (world) => {
   for (const platform of ["Workers", "Netlify", "Supabase"]) {
@@ -138,13 +147,6 @@ test("a body fails when its lease is lost, and one that fails frees the key", as
   await assertRejects(async () => (await app.request("/broken")).text(), EvalError);
   assertEquals(world.seen("released"), 1);
   await assertRejects(async () => (await app.request("/stalled")).text(), LockLostError);
-});
-
-test("a streamed response that outer middleware drops does not keep the key", async (world) => {
-  const app = new Hono().onError((_, c) => c.text("dropped", 500)).use((_c, next) => next().then(() => JSON.parse("")))
-    .get("/", serialize({ locker: world.locker, key }), (c) => streamText(c, (body) => body.write("a").then(() => {})));
-  assertEquals((await app.request("/")).status, 500);
-  await until(() => world.seen("released"));
 });
 
 test("a handler that timeout() has answered for keeps the key, or if timeout() is inside, loses its lease", async (world) => {

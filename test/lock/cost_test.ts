@@ -1,5 +1,6 @@
 import { assert, assertEquals } from "@std/assert";
-import { sleep, until } from "../support/wait.ts";
+import { debounce, defineJob, type Lease, type Locker } from "../../mod.ts";
+import { sleep, times, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 
 test("a free key costs 2 requests, the first time too, and then sends hashes", async (world) => {
@@ -26,3 +27,57 @@ test("a contended key costs 4 requests", async (world) => {
   });
   assertEquals(requests, 4);
 });
+
+const CROWD = { mode: "shared", renew: false, ttl: 60_000 } as const;
+
+/** Each prepares a key, and gives the work to be counted. docs/performance.md has most of these figures. */
+const CALLS: [
+  string,
+  (locker: Locker, key: string) => Promise<() => Promise<unknown>>,
+  requests: number,
+  billed: number,
+][] = [
+  ["a cooldown", (locker, key) => Promise.resolve(() => locker.withLock(key, () => {}, { cooldown: 1 })), 2, 8],
+  ["three keys", (locker, key) => Promise.resolve(() => locker.withLock(times(3, (i) => key + i), () => {})), 2, 12],
+  [
+    "a pool",
+    (locker, key) =>
+      Promise.resolve(() => locker.acquireAny(times(3, (i) => key + i)).then((lease) => lease.release())),
+    2,
+    8,
+  ],
+  ["a refusal", (locker, key) => locker.acquire(key).then(() => () => locker.tryAcquire(key)), 1, 4],
+  ["a renewal", (locker, key) => locker.acquire(key).then((lease) => () => lease.extend()), 1, 4],
+  ["inspect", (locker, key) => locker.acquire(key).then(() => () => locker.inspect(key)), 1, 3],
+  ["once", (locker, key) => Promise.resolve(() => locker.once(key, () => 1)), 3, 13],
+  ["a count", (locker, key) => Promise.resolve(() => locker.latch(key, { count: 2 }).countDown(1)), 1, 5],
+  ["a job", (locker, name) => Promise.resolve(() => defineJob(locker, { name, run() {} }).run()), 2, 14],
+  ["a burst", (locker, name) => Promise.resolve(() => debounce(locker, { name, quiet: 50, run() {} })("k", 1)), 4, 25],
+  ["a renewal in a crowd", (locker, key) => crowd(locker, key).then(([lease]) => () => lease.extend()), 1, 9],
+  [
+    "a reader in a crowd",
+    (locker, key) => crowd(locker, key).then(() => () => locker.withLock(key, () => {}, CROWD)),
+    2,
+    21,
+  ],
+  [
+    "an owner in a crowd",
+    (locker, key) => crowd(locker, key).then(() => () => locker.withLock(key, () => {}, { ...CROWD, owner: "me" })),
+    2,
+    23,
+  ],
+];
+
+function crowd(locker: Locker, key: string): Promise<Lease[]> {
+  return Promise.all(times(70, () => locker.acquire(key, CROWD)));
+}
+
+test("each kind of call costs the requests and billed commands that are known for it", async (world) => {
+  const locker = world.lockerWith({ renew: false });
+  const costs = await Array.fromAsync(CALLS, async ([name, prepare]) => {
+    await (await prepare(locker, `${name}, to load the scripts`))();
+    const { requests, billed } = await world.cost(await prepare(locker, name));
+    return [name, requests, billed];
+  });
+  assertEquals(costs, CALLS.map(([name, , requests, billed]) => [name, requests, billed]));
+}, { needsRedisServer: true });

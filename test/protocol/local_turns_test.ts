@@ -151,28 +151,6 @@ virtualTest(
   { workers: true },
 );
 
-test("localTurns refuses what it does not support, before any request", async ({ locker, proxy }) => {
-  const kinds: LockOptions[] = [{ mode: "shared" }, { limit: 2 }, { owner: "me" }, { fair: false }, { cooldown: 5 }];
-  for (const options of kinds) {
-    await assertRejects(() => locker.acquire("k", { localTurns, ...options }), RangeError, Object.keys(options)[0]);
-  }
-  await assertRejects(() => locker.acquire(["a", "b"], { localTurns }), RangeError, "several keys");
-  await assertRejects(() => locker.acquire("k", { localTurns: 0 }), RangeError, "localTurns");
-  assertEquals(proxy.traffic.requests, 0);
-});
-
-test("32 clients in 4 processes with 8 local turns cost at most 3 billed commands a section", async (world) => {
-  const sides = await Array.fromAsync(times(4, () => world.another()));
-  const overlap = new Overlap();
-  const { billed } = await world.cost(() =>
-    Promise.all(times(32, async (i) => {
-      for (let n = 0; n < 3; n++) await sides[i % 4].locker.withLock("k", () => overlap.during(2), { localTurns: 8 });
-    }))
-  );
-  await until(() => sides.every(({ proxy }) => !proxy.traffic.streams));
-  assert(overlap.most === 1 && billed / 96 <= 3, `${billed / 96} commands`);
-}, { needsRedisServer: true });
-
 virtualTest("a turn that lapses does not release the key under a handle that was resumed", async (scene) => {
   const [here, there] = [scene.process().locker, scene.process().locker];
   for (const terms of [{ renew: false, ttl: 2_000 }, { maxHold: 2_000 }]) {
@@ -226,3 +204,25 @@ virtualTest("a handle made during a turn cannot resume the next caller's lease",
   await using _second = await result;
   await assertRejects(() => scene.process().locker.resume(handle), LockLostError);
 });
+
+test("localTurns refuses what it does not support, before any request", async ({ locker, proxy }) => {
+  const kinds: LockOptions[] = [{ mode: "shared" }, { limit: 2 }, { owner: "me" }, { fair: false }, { cooldown: 5 }];
+  for (const options of kinds) {
+    await assertRejects(() => locker.acquire("k", { localTurns, ...options }), RangeError, Object.keys(options)[0]);
+  }
+  await assertRejects(() => locker.acquire(["a", "b"], { localTurns }), RangeError, "several keys");
+  await assertRejects(() => locker.acquire("k", { localTurns: 0 }), RangeError, "localTurns");
+  assertEquals(proxy.traffic.requests, 0);
+});
+
+test("32 clients in 4 processes with 8 local turns cost at most 3 billed commands a section", async (world) => {
+  const sides = await Array.fromAsync(times(4, () => world.another()));
+  const overlap = new Overlap();
+  const { billed } = await world.cost(() =>
+    Promise.all(times(32, async (i) => {
+      for (let n = 0; n < 3; n++) await sides[i % 4].locker.withLock("k", () => overlap.during(2), { localTurns: 8 });
+    }))
+  );
+  await until(() => sides.every(({ proxy }) => !proxy.traffic.streams));
+  assert(overlap.most === 1 && billed / 96 <= 3, `${billed / 96} commands`);
+}, { needsRedisServer: true });
