@@ -6,14 +6,21 @@ export interface TimedTest extends Test {
 
 /** The parts of test/, each with the source files that it is nearest to. */
 const NEAR: Record<string, RegExp> = {
-  "protocol/": /lock|crowd|fast\//,
-  "family/": /quorum/,
-  "faults/": /rest|failure|knowledge|client|stream/,
-  "coordination/": /once|cache|burst|latch|contend/,
+  "protocol/": /src\/lock|lua\/(lock|crowd|fast)|renew|release|database/,
+  "protocol/crowds": /crowd|slots/,
+  "protocol/local": /local_turn/,
+  "protocol/pace": /lock\/(pace|listening|wait)|standing/,
+  "protocol/requests": /rest|failure|knowledge|waves/,
+  "protocol/streams": /channels|stream/,
+  "family/quorum": /quorum/,
+  "faults/": /rest|failure|knowledge|client/,
+  "coordination/once": /once|cache|contend/,
+  "coordination/burst": /burst/,
+  "coordination/debounce": /burst/,
   "jobs/": /job/,
-  "http/": /request|responses/,
+  "http/": /request_|steps\/request|responses/,
   "observe/": /stats|inspect|snapshot|events/,
-  "cli/": /probe/,
+  "cli/doctor": /probe/,
 };
 
 /** Puts first the tests that are most likely to fail for the time that they take. It learns from each failure. */
@@ -25,8 +32,10 @@ export class Ranking {
   order(source: string): TimedTest[] {
     const worth = ({ file, name, ms }: TimedTest) => {
       const killed = this.#kills.get(name) ?? [];
-      const isNear = Object.entries(NEAR).some(([part, sources]) => file.startsWith(part) && sources.test(source));
-      const chance = 1 + 5 * Number(isNear) + 3 * killed.length + 50 * killed.filter((each) => each === source).length;
+      const { length: nearness } = Object.entries(NEAR).filter(([part, sources]) =>
+        file.startsWith(part) && sources.test(source)
+      );
+      const chance = 1 + 20 * nearness + 2 * killed.length + 50 * killed.filter((each) => each === source).length;
       return chance / (ms + 100);
     };
     return this.tests.toSorted((a, b) => worth(b) - worth(a));

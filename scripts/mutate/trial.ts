@@ -37,10 +37,13 @@ export class Copy implements Disposable {
   async try(mutant: Mutant, tests: TimedTest[]): Promise<Test | undefined> {
     const undo = plant(mutant, this.#folder);
     try {
+      let doubted: Test | undefined;
       for (let rest = tests;;) {
         writeFileSync(`${this.#folder}/order.json`, JSON.stringify(rest));
         const { passed, failed } = await this.#run(["order.json"], (position) => 5 * rest[position].ms + GRACE);
+        if (doubted && passed.length) console.log(`FLAKY   ${doubted.name}`);
         if (!failed || !passed.length) return failed;
+        doubted = failed;
         rest = rest.slice(passed.length);
       }
     } finally {

@@ -1,5 +1,4 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { LockLostError } from "../../mod.ts";
 import { sleep, times, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 
