@@ -121,3 +121,14 @@ virtualTest("a try whose reply was lost gets the same items again, and none that
   const first = await waiting(chat(scene, { run }, process)(1), 200);
   assertEquals([await chat(scene, { run, quiet: 1_000 })(2), await first.result, runs], [true, true, [[1], [2]]]);
 });
+
+virtualTest("a caller beyond the next run's 1,000 items takes them only 10 s after their maxWait", async (scene) => {
+  const send = chat(scene, { maxWait: 2_000, run: (items) => assertEquals(items.length, 1_001) });
+  await leave(send, 0);
+  const state = JSON.parse(await scene.store.command("HGET", HASH, "state"));
+  const items = times(999, (i) => [`item:${state.last + i + 1}`, i]).flat();
+  await scene.store.command("HSET", HASH, "state", JSON.stringify({ ...state, last: state.last + 999 }), ...items);
+  await sleep(11_000);
+  assertEquals(await send(1), true);
+  assertAbout([scene.now], [12_000], 500);
+});

@@ -144,3 +144,18 @@ virtualTest(
     assertEquals([await secondsLeft(scene, "stats1:tag"), await stats.values("team")], [[90, 90, 90], ["a:b"]]);
   },
 );
+
+virtualTest("under Next.js, a cached value is read by a script, which no cache can answer", async (scene) => {
+  const { locker, link } = scene.process();
+  Object.assign(fetch, { _nextOriginalFetch: fetch });
+  assertEquals([await locker.once("k", () => 1), await locker.once("k", () => 2), link.requests], [1, 1, 4]);
+  assert(link.log.every(({ commands }) => commands[0][0].startsWith("EVAL")));
+});
+
+virtualTest("statistics count a call without tags, and report no error", async (scene) => {
+  const errors: unknown[] = [];
+  const stats = new UsageStats({ redis: scene.process().redis, onError: (error) => errors.push(error) });
+  await scene.process({ onEvent: stats.listener }).locker.withLock("k", () => {});
+  await stats.flush();
+  assertEquals([(await stats.totals()).grants, await stats.tags(), errors], [1, [], []]);
+});

@@ -169,3 +169,16 @@ quorumTest("a quorum's slow first request still gives a long lease its whole ttl
   assert((await locker.acquire("k", { ttl: 60_000 })).remaining > 55_000);
   await assertRejects(() => locker.acquireAny(["a", "b"]), RangeError, "a pool");
 });
+
+quorumTest("a resumed lease is shortened on a database that saw more renewals than the others", async (scene) => {
+  const { locker, links } = meeting(scene);
+  const lease = await locker.acquire("k", { ttl: 60_000 });
+  links[0].fate = () => DOWN;
+  for (const _ of [1, 2, 3]) await lease.extend();
+  links[0].fate = () => ({});
+  links[2].fate = () => DOWN;
+  await (await locker.resume(await lease.detach())).extend(500);
+  await sleep(500);
+  assert(await locker.tryAcquire("k"));
+  await assertRejects(() => locker.acquire("j", { localTurns: 2 }), RangeError, "localTurns");
+});

@@ -1,5 +1,5 @@
 // What the guards remember, and for how long.
-import { assertEquals, assertRejects } from "@std/assert";
+import { assertEquals, assertRejects, assertThrows } from "@std/assert";
 import { defineJob } from "../../mod.ts";
 import { secondsLeft, virtualTest, waiting } from "../support/virtual.ts";
 import { sleep, times } from "../support/wait.ts";
@@ -220,3 +220,12 @@ virtualTest(
     assertEquals(await job.enqueue(undefined, send), false);
   },
 );
+
+virtualTest("a job that detaches its lease is recorded, and leaves the key taken", async (scene) => {
+  const { locker } = scene.process();
+  const job = defineJob(locker, { name, key: () => 1, run: (_, { lease }) => lease.detach() });
+  const envelope = await enqueued(job, undefined);
+  const outcomes = await Array.fromAsync([envelope, envelope], (each) => verdict(job.process(each)));
+  assertEquals([...outcomes, await verdict(job.run())], ["done", "duplicate", "busy"]);
+  assertThrows(() => defineJob({} as never, { name, run() {} }), TypeError, "a Locker");
+});

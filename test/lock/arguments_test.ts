@@ -21,6 +21,7 @@ test("a bad option is refused by name, before any request", async ({ locker, pro
     [{ meta: "x".repeat(4095) }, RangeError],
     [{ meta: circular }, TypeError],
     [{ tags: { a: 1 } }, TypeError],
+    [{ tags: { "": "a" } }, RangeError],
     [{ limit: 0 }, RangeError],
     [{ permits: 3, limit: 2 }, RangeError],
     [{ mode: "read" }, TypeError],

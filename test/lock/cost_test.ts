@@ -1,5 +1,7 @@
 import { assert, assertEquals } from "@std/assert";
+import { idempotent } from "edge-lock/fetch";
 import { debounce, defineJob, type Lease, type Locker } from "../../mod.ts";
+import { post } from "../http/support.ts";
 import { sleep, times, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 
@@ -51,6 +53,8 @@ const CALLS: [
   ["inspect", (locker, key) => locker.acquire(key).then(() => () => locker.inspect(key)), 1, 3],
   ["once", (locker, key) => Promise.resolve(() => locker.once(key, () => 1)), 3, 13],
   ["a count", (locker, key) => Promise.resolve(() => locker.latch(key, { count: 2 }).countDown(1)), 1, 5],
+  ["a first request", (locker, key) => Promise.resolve(() => pay(locker, key)), 2, 13],
+  ["a replay", (locker, key) => pay(locker, key).then(() => () => pay(locker, key)), 1, 4],
   ["a job", (locker, name) => Promise.resolve(() => defineJob(locker, { name, run() {} }).run()), 2, 14],
   ["a burst", (locker, name) => Promise.resolve(() => debounce(locker, { name, quiet: 50, run() {} })("k", 1)), 4, 25],
   ["a renewal in a crowd", (locker, key) => crowd(locker, key).then(([lease]) => () => lease.extend()), 1, 9],
@@ -67,6 +71,10 @@ const CALLS: [
     23,
   ],
 ];
+
+function pay(locker: Locker, key: string): Promise<Response> {
+  return idempotent({ locker, scope: "s" }, () => new Response("paid"))(post("/", { key: encodeURIComponent(key) }));
+}
 
 function crowd(locker: Locker, key: string): Promise<Lease[]> {
   return Promise.all(times(70, () => locker.acquire(key, CROWD)));

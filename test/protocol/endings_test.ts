@@ -186,3 +186,33 @@ virtualTest("a hung store ends every call, and the same Locker works afterwards"
   link.fate = () => ({});
   assertEquals([await own.release(), await locker.withLock("k", () => 1)], [true, 1]);
 });
+
+virtualTest("every call on a lost lease throws the error that its signal has", async (scene) => {
+  const lease = await scene.process().locker.acquire("k", { ttl: 100, renew: false });
+  await sleep(100);
+  for (const call of [() => lease.extend(), () => lease.detach()]) {
+    assert(await assertRejects(call, LockLostError) === lease.signal.reason);
+  }
+});
+
+virtualTest(
+  "withLock reports a loss that only its release finds, and a wait's events have held no time",
+  async (scene) => {
+    const { locker, events } = scene.process();
+    const work = () => locker.acquire("k", { wait: 100 }).catch(() => locker.forceRelease("k"));
+    await assertRejects(() => locker.withLock("k", work), LockLostError, "no longer has it");
+    assertEquals(events.map(({ type, held }) => `${type} ${held}`), ["acquired 0", "queued 0", "busy 0", "lost 160"]);
+  },
+);
+
+virtualTest("only the first two retries of a release keep a process alive", async (scene) => {
+  const { locker, link } = scene.process({ ttl: 60_000 });
+  const lease = await locker.acquire("k");
+  const [{ setTimeout }, unheld] = [globalThis, [] as number[]];
+  const noting = (callback: () => void, ms: number) =>
+    Object.assign(setTimeout(callback, ms), { unref: () => unheld.push(ms) });
+  scene.time.replace(globalThis, "setTimeout", noting);
+  link.fate = () => ({ failure: "502 before" });
+  await lease.release().catch(() => sleep(2_000));
+  assertEquals(unheld, [1_000, 2_000]);
+});

@@ -29,6 +29,11 @@ function observe(tuning: Tuning) {
       const queue = waiters.map(({ token, ticket }) => [token, ticket]);
       seen.push({ at: scene.now, lease: lease?.toJSON(), remaining: lease?.remaining, holders, queue, gone });
     };
+    scene.store.observers.push(({ args, reply }) => {
+      if (!args[2]?.includes("heartbeat") || !("result" in reply)) return;
+      const { status, ticket, lastFence } = JSON.parse(reply.result as string);
+      seen.push({ status, ticket, lastFence });
+    });
     const { locker } = scene.process();
     for (const [i, options] of TERMS.entries()) {
       for (const wait of [0, 1_000]) {

@@ -4,7 +4,7 @@ import { readRecord } from "../simulator/records.ts";
 import { inScene } from "../simulator/scene.ts";
 import type { Tuning } from "../simulator/store.ts";
 import { seeded } from "../support/random.ts";
-import { virtualTest } from "../support/virtual.ts";
+import { virtualTest, waiting } from "../support/virtual.ts";
 import { sleep, times } from "../support/wait.ts";
 
 const STEP = 200;
@@ -119,3 +119,19 @@ virtualTest("a crowd's entries and index outlive its header, and are prolonged o
   await lease.extend(45_000);
   assertEquals(await lives(), [55_000, 85_000, 85_000]);
 }, { tuning: { SMALL: 0, FAST_PATHS: false } });
+
+virtualTest(
+  "a crowd keeps meta apart from the entries that it rewrites, and shows a returned waiter in its place",
+  async (scene) => {
+    const [paused, { locker }] = [scene.process(), scene.process({ wait: 9_000 })];
+    await using _holder = await locker.acquire("k", { meta: "large" });
+    await waiting(paused.machine.run(() => paused.locker.acquire("k", { meta: 0, wait: 9_000 })), 100);
+    await waiting(Promise.allSettled([1, 2].map((meta) => locker.acquire("k", { meta }))), 100);
+    paused.machine.pause(7_500);
+    await sleep(8_000);
+    assertEquals((await locker.inspect("k")).waiters.map(({ meta }) => meta), [0, 1, 2]);
+    const texts = await scene.store.command<string[]>("HVALS", "edge-lock#crowd2:k");
+    assertEquals(texts.filter((text) => text.includes("large")), ['"large"']);
+  },
+  { tuning: { SMALL: 1 } },
+);

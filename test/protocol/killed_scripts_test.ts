@@ -54,7 +54,37 @@ for (const tuning of [{}, { SMALL: 1 }, { SMALL: 0 }] as Record<string, number>[
       }),
     { tuning },
   );
+
+  virtualTest(
+    `${form}, an acquire that is killed leaves the other readers as they were`,
+    (scene) =>
+      atEveryCut(scene, async (key, victim, strike) => {
+        const { locker } = scene.process();
+        const reader = await locker.acquire(key, SHARED);
+        strike();
+        const joined = await victim.tryAcquire(key, SHARED).catch(() => null);
+        assertEquals([(await readRecord(scene.store, key)).flaws, await locker.tryAcquire(key)], [[], null]);
+        await reader.extend();
+        assertEquals([(await readRecord(scene.store, key)).flaws, await reader.release()], [[], true]);
+        await joined?.detach();
+      }),
+    { tuning },
+  );
 }
+
+virtualTest(
+  "a pool's waiter whose hand-over is killed leaves its other queues when it enters",
+  (scene) =>
+    atEveryCut(scene, async (key, victim, strike) => {
+      const [{ locker }, keys] = [scene.process(), [key, `${key} too`]];
+      const holder = await victim.acquire(keys, { ttl: 3_000 });
+      const { result } = await waiting(locker.acquireAny(keys), 100);
+      strike();
+      await holder.release().catch(() => {});
+      await using _lease = await result;
+      assertEquals((await locker.inspect(keys[1])).waiters, []);
+    }),
+);
 
 virtualTest("an acquire of several keys that is killed once gets all of them, under one fence", async (scene) => {
   const { locker, link } = scene.process();

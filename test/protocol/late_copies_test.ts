@@ -120,3 +120,31 @@ virtualTest("a grant that was made for a call that failed is given back, even th
   await assertRejects(() => locker.acquire("k", { ttl }), LockStoreError);
   assertEquals(await longestHold(scene, "k", 1), 0);
 });
+
+virtualTest("a first request that is resent keeps its place in the queue, even a full one", async (scene) => {
+  const [resending, { locker }, order] = [scene.process({ retries: 1 }), scene.process(), [] as string[]];
+  const holder = await locker.acquire("k");
+  resending.link.strike({ failure: "cut after", inbound: 500 });
+  const first = await waiting(resending.locker.withLock("k", () => order.push("first"), { maxWaiters: 1 }), 100);
+  const second = await waiting(locker.withLock("k", () => order.push("second")), 5_000);
+  await holder.release();
+  await Promise.all([first.result, second.result]);
+  assertEquals(order, ["first", "second"]);
+});
+
+virtualTest("a copy of an acquire takes nothing after a release with a cooldown, or of several keys", async (scene) => {
+  const { locker, link } = scene.process();
+  for (const [keys, cooldown] of [[["a"], 10], [["b", "c"], 0]] as const) {
+    link.strike({ repeats: [200] });
+    await locker.withLock(keys, () => {}, { cooldown });
+    await sleep(300);
+    assertEquals((await locker.inspect(keys[0])).holders, []);
+  }
+});
+
+virtualTest("the times of a record's tombstones never fall", async (scene) => {
+  const { locker } = scene.process();
+  await locker.withLock("k", () => sleep(500).then(() => locker.tryAcquire("k")));
+  const stamps = (await scene.store.command<string>("GET", "edge-lock#lock:k")).match(/@\d+/g)!;
+  assertEquals([stamps.length, stamps], [2, stamps.toSorted()]);
+});

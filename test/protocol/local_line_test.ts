@@ -116,3 +116,25 @@ virtualTest("a detached turn keeps its extension, and its maxHold is then the st
   await locker.resume(await limited.detach(), { ttl: 60_000, renew: false });
   assertEquals([await left("a"), await left("b")], [18, 3]);
 });
+
+virtualTest("those behind a turn of over 4 s queue in the store, in their order, and all enter", async (scene) => {
+  const { locker } = scene.process({ localTurns });
+  const order: number[] = [];
+  await Promise.all(times(4, (i) => locker.withLock("k", () => sleep(i ? 10 : 6_000).then(() => order.push(i)))));
+  assertEquals([order, scene.now < 6_200], [[0, 1, 2, 3], true]);
+});
+
+virtualTest(
+  "on Workers, a caller that was taken for dead and then gets the key disturbs no neighbour",
+  async (scene) => {
+    const [{ locker }, request, order] = [scene.process({ localTurns }), scene.machine(), [] as number[]];
+    const stranger = await scene.process().locker.acquire("k");
+    const enter = (i: number) => locker.withLock("k", () => sleep(10).then(() => order.push(i)));
+    const { result } = await waiting(Promise.all([request.run(() => enter(0)), ...[1, 2, 3].map(enter)]), 100);
+    request.pause(3_000);
+    await sleep(3_500);
+    await stranger.release();
+    assertEquals([await scene.timed(() => result) < 200, order], [true, [0, 1, 2, 3]]);
+  },
+  { workers: true },
+);
