@@ -143,7 +143,7 @@ for (const [form, SMALL] of [["a small key", 64], ["a crowd", 1]] as const) {
   }, { tuning: { SMALL } });
 
   virtualTest(`on ${form}, a waiter that polls is told its place by each heartbeat`, async (scene) => {
-    const { locker, link } = await behindHolder(scene, { push: false });
+    const { locker, link } = await behindHolder(scene, { push: false }, { ...LONG, owner: "me" });
     await waiting(Promise.allSettled(times(2, () => scene.process(instant).locker.acquire("k", { wait: 3_000 }))), 10);
     await assertRejects(() => locker.acquire("k", { wait: 2_500 }), LockBusyError);
     assertJittered(gaps(sentAt(link)), [120, 240, 480, 960]);
