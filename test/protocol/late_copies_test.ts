@@ -148,3 +148,12 @@ virtualTest("the times of a record's tombstones never fall", async (scene) => {
   const stamps = (await scene.store.command<string>("GET", "edge-lock#lock:k")).match(/@\d+/g)!;
   assertEquals([stamps.length, stamps], [2, stamps.toSorted()]);
 });
+
+virtualTest("a copy of a forced release that found the key free strikes no later holder", async (scene) => {
+  const { locker, link } = scene.process();
+  link.strike({ repeats: [1_000] });
+  assertEquals(await locker.forceRelease("k"), false);
+  await using lease = await locker.acquire("k");
+  await sleep(1_500);
+  await assertCovered(scene, lease);
+});

@@ -167,3 +167,13 @@ virtualTest("a renewal that shortens a lease tells its waiter when to look", asy
   await holder.extend(400);
   assertAbout([await entered], [510], 40);
 });
+
+virtualTest("an old answer does not wind back the count of renewals, so the next extension applies", async (scene) => {
+  const { locker, link } = scene.process({ renew: false });
+  await using lease = await locker.acquire("k");
+  link.strike({ inbound: 500 });
+  await Promise.all([lease.extend(60_000), sleep(50).then(() => lease.extend(5_000))]);
+  await lease.extend(30_000);
+  assert(lease.remaining > 29_000);
+  await assertCovered(scene, lease);
+});
