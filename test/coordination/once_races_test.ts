@@ -190,6 +190,18 @@ virtualTest("a computation in flight at forget reaches its own caller, and nobod
   }
 });
 
+virtualTest("a read on its way outlasts a forget only if another process made it, and only once", async (scene) => {
+  for (const [isRemote, shared] of [[false, "new"], [true, "old"]] as const) {
+    const [{ locker, link }, key] = [scene.process(), `k${isRemote}`];
+    await locker.once(key, () => "old");
+    link.strike({ inbound: 2_000 }, /^GET/);
+    const slow = await waiting(locker.once(key, () => "new"), 100);
+    await (isRemote ? scene.process().locker : locker).forget(key);
+    assertEquals([await locker.once(key, () => "new"), await slow.result], [shared, "old"]);
+    assertEquals(await locker.once(key, () => "new"), "new");
+  }
+});
+
 virtualTest("holdUntil in a computation keeps the lease, and does not put off the value", async (scene) => {
   const { locker } = scene.process();
   assertEquals(await locker.once("k", (lease) => (lease.holdUntil(sleep(1_000)), 1)), 1);

@@ -1,8 +1,15 @@
 import type { Lease } from "../../../mod.ts";
 import { sleep, times } from "../../support/wait.ts";
-import type { Run, Workload } from "../run.ts";
+import type { Actor, Run, Workload } from "../run.ts";
 
 const DAY = 86_400_000;
+
+/** A call of `once` or `forget`, for which no value from before `since` will do. */
+interface Call {
+  key: string;
+  actor: Actor;
+  since: number;
+}
 
 /** `once` and `forget`. Each computation gives its own number. */
 export function once(run: Run): Workload {
@@ -11,8 +18,20 @@ export function once(run: Run): Workload {
   // A "kept" value is never replaced. A "changing" one expires, goes stale, and is refused.
   const keys = times(plan.keys, (i) => ["kept", "forgotten", "changing"].map((kind) => `${kind} ${i}`)).flat();
   const computations: { key: string; startedAt: number; succeeded: boolean }[] = [];
-  const forgottenAt = new Map<string, number>();
-  const isReplicaFresh = !plan.upsets.includes("stale reads");
+  const forgets: Call[] = [];
+  const openCalls = new Set<Call>();
+
+  /** When the last `forget` that has returned was called. */
+  const forgottenAt = (key: string, counts = (_: Call) => true) =>
+    Math.max(0, ...forgets.filter((call) => call.key === key && counts(call)).map(({ since }) => since));
+
+  /** A call may share the answer of an earlier one in its process, unless that process has forgotten the value since. */
+  const oldestAllowedFor = (own: Call) => {
+    if (plan.upsets.includes("stale reads")) return 0;
+    const isNeighbour = ({ key, actor }: Call) => key === own.key && actor.link === own.actor.link;
+    const leaders = [...openCalls].filter((call) => isNeighbour(call) && call.actor.machine.state !== "dead");
+    return Math.max(Math.min(own.since, ...leaders.map(({ since }) => since)), forgottenAt(own.key, isNeighbour));
+  };
 
   return {
     async act(actor) {
@@ -22,7 +41,7 @@ export function once(run: Run): Workload {
         const askedAt = scene.now;
         trace.note(`${actor.name} forgets ${key}`);
         if (await actor.locker.forget(key).catch(run.expected) === undefined) return;
-        return void forgottenAt.set(key, Math.max(askedAt, forgottenAt.get(key) ?? 0));
+        return void forgets.push({ key, actor, since: askedAt });
       }
 
       const compute = async (lease: Lease) => {
@@ -42,8 +61,11 @@ export function once(run: Run): Workload {
         accept: chance(0.3) ? () => false : undefined,
       };
       const options = { ttl: run.ttl(), wait: 60_000, ...(key.startsWith("changing") ? changing : { keep: DAY }) };
-      const oldestAllowed = isReplicaFresh && forgottenAt.get(key) || 0;
+      const call = { key, actor, since: forgottenAt(key) };
+      const oldestAllowed = oldestAllowedFor(call);
+      openCalls.add(call);
       const id = await actor.locker.once(key, compute, options).catch(run.expected);
+      openCalls.delete(call);
       trace.note(`${actor.name} gets ${id} for ${key}`);
       if (id === undefined) return;
       const source = computations[id];
