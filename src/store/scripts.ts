@@ -2134,8 +2134,8 @@ return Reply.encode(view)
 };
 
 export const BURST_BEGIN: Script = {
-  hash: "3201773790d60e8ca8aef4f0be500efe9c6ce8e0",
-  flaggedHash: "4c4af09d3ca897d30511363fa6072a98f5d3a5e3",
+  hash: "8be960a0be9227328897421ffedf0b4394dd4b26",
+  flaggedHash: "3786ffad9c13638c6e6be4721e43ca1bee752c41",
   parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, STEPS_BURST, COMMON_RECENT, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local ABANDONED_AFTER = 10000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
@@ -2169,7 +2169,7 @@ end
 if answer.status ~= "granted" then
 return nil
 end
-if state.runner ~= runner then
+if state.runner ~= runner and (isRetry or burst.number and burst.number > state.taken) then
 take()
 end
 local items = Burst.page(burst.key, state.first, state.taken, state.largest)
@@ -2313,9 +2313,10 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_END: Script = {
-  hash: "5dd36da44f2728ed8588a4e6e2165edc27509c8e",
-  flaggedHash: "6144c76722935351b0c5f56285e65dabe4ff02d1",
+  hash: "ddd424841b35ff7f6095c6036bcec1454393d2d7",
+  flaggedHash: "d3445a4a93265445af7c550f4de091027f2f6ea2",
   parts: [COMMON_CLOCK, LOCK_REQUEST, COMMON_INTEGER, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_REPLY, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_FENCE, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_WAKEUPS, LOCK_ADMISSION, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_RELEASE, JOBS_JOB, JOBS_PROGRESS, JOBS_UNIQUE, JOBS_PACE, JOBS_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
+local me = Tombstones.idOf(Request.token)
 local function finish(progress)
 if not progress.isDone then
 Progress.finish()
@@ -2332,6 +2333,7 @@ progress.runs = terms.wasLost and progress.runs or nil
 if terms.nextArgs then
 progress = { attempt = terms.attempt + 1, args = terms.nextArgs, at = Clock.now + terms.delay }
 end
+progress.deferredBy = me
 Progress.save(progress, terms.delay)
 end
 local function before(stands, holder)
@@ -2344,7 +2346,7 @@ Pace.noteRun(Clock.now - holder.since)
 end
 if Job.step == "finish" then
 finish(progress)
-elseif progress.runner == Tombstones.idOf(Request.token) then
+elseif progress.runner == me then
 defer(progress)
 end
 end
@@ -2392,8 +2394,8 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_START: Script = {
-  hash: "144a7580ca27c5ef79c39ad04d63191fda5b4652",
-  flaggedHash: "2653c85a2dee5e74197a03e4947bc37567d5c114",
+  hash: "17bae6a086ba102b3ccc2b4e07fe083c6f79a837",
+  flaggedHash: "e1ee581c2bc508e0f025ba8e72503b11783480a2",
   parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, COMMON_RECENT, COMMON_REPLY, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, JOBS_JOB, JOBS_PROGRESS, JOBS_UNIQUE, JOBS_PACE, JOBS_ORDER, JOBS_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)
@@ -2481,7 +2483,8 @@ local function start()
 if isLostTooOften then
 return { runs = progress.runs + 1 }
 end
-if progress.runner ~= me and not progress.isDone then
+local hasEnded = progress.isDone or progress.deferredBy == me or Progress.outdated(progress)
+if progress.runner ~= me and not hasEnded then
 Rate.spend()
 Unique.start()
 Order.start()
@@ -2717,8 +2720,8 @@ return Reply.encode({ held = true, expires = term.expires, final = term.final, s
 };
 
 export const REQUEST_BEGIN: Script = {
-  hash: "5649a84aa89ea2bbef88c31d27ca4f96f2dc649b",
-  flaggedHash: "4c80ab861ae7ac2f3de1fc5a867b71d3af7a7542",
+  hash: "b85a2b005e9662f768c58b17528070748bf0b9dc",
+  flaggedHash: "e70cf494a5410b5c97eedda6b8922246d72d2a9b",
   parts: [COMMON_CLOCK, COMMON_INTEGER, LOCK_REQUEST, LOCK_LIMITS, LOCK_TOMBSTONES, LOCK_STEP, STEPS_REQUEST, COMMON_RECENT, COMMON_REPLY, LOCK_FENCE, LOCK_ENTRIES, CROWD_INDEX, CROWD_READER, LOCK_SLOTS, LOCK_HOLDERS, LOCK_QUEUE, LOCK_FORMATS, LOCK_SMALL, CROWD_JOURNAL, CROWD_CHANGES, CROWD_CROWD, LOCK_RECORD, LOCK_TERM, LOCK_ADMISSION, LOCK_WAKEUPS, LOCK_HAND_OVER, LOCK_COMMIT, LOCK_STANDING, LOCK_ACQUIRE, `local STREAMING = 30000
 local head, response = Stored.read()
 local function check()
@@ -2740,7 +2743,7 @@ local function after(answer)
 if answer.status ~= "granted" then
 return nil
 end
-if head.by == Stored.me and head.state == "running" then
+if head.by == Stored.me then
 return { attempt = head.attempt }
 end
 Stored.write("running", head.attempt + 1, "", Stored.terms.running)

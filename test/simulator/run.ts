@@ -86,10 +86,11 @@ export class Run {
     return sleep(chance(0.06) ? spread(500, 12_000) : spread(1, 200));
   }
 
-  /** Has a lease that the library took for its caller checked, until this is disposed of. */
+  /** Has a lease that the library took for its caller checked, until this is disposed of. Some are held on. */
   section({ machine }: Process, lease: Lease, what: string): Disposable {
     this.trace.sections++;
     this.trace.note(`${lease.token.slice(0, 4)} ${what}`);
+    if (lease.remaining && this.scene.random.chance(0.2)) lease.holdUntil(this.work());
     const call = this.checker.call([...lease.keys], { ttl: 0 });
     // As for a resumed lease, it is not known when it was asked for, so its fence is not compared.
     return { [Symbol.dispose]: this.checker.believe(call, lease, machine, true) };

@@ -2,6 +2,7 @@ import { debounce, type Lease } from "../../../mod.ts";
 import { sleep, times } from "../../support/wait.ts";
 import type { Run, Workload } from "../run.ts";
 import type { Process } from "../scene.ts";
+import { watchRunners } from "./runners.ts";
 
 const DAY = 86_400_000;
 
@@ -23,6 +24,8 @@ export function bursts(run: Run): Workload {
     const success = args.includes("succeeded") && !wasKilled && successes.get(args[0]);
     if (success && scene.now < success.validUntil) success.items.forEach((item) => finished.add(item));
   });
+
+  watchRunners(run, /#burst1:/, async (name) => JSON.parse(await scene.store.command("HGET", name, "state"))?.runner);
 
   const debounced = (process: Process) =>
     debounce(process.locker, {

@@ -3,6 +3,7 @@ import { sleep } from "../../support/wait.ts";
 import type { Run, Workload } from "../run.ts";
 import type { Process } from "../scene.ts";
 import { IdealQueue } from "./queue.ts";
+import { watchRunners } from "./runners.ts";
 
 const DAY = 86_400_000;
 
@@ -48,6 +49,12 @@ export function jobs(run: Run): Workload {
     ...(ordered ? { ordered, orderTimeout: DAY } : { concurrency: pick([1, 1, 3]) }),
     ...(unique && { unique, uniqueFor: DAY }),
   };
+
+  watchRunners(
+    run,
+    /#job1:.*progress/,
+    async (name) => /"runner":"(.*?)"/.exec(await scene.store.command("GET", name) ?? "")?.[1],
+  );
 
   function checkStart(fate: Fate, { attempt }: JobContext): void {
     const { number, earlier, running, lowestAttempt } = fate;

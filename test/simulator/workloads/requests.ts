@@ -2,6 +2,7 @@ import { idempotencyOf, idempotent } from "edge-lock/fetch";
 import { sleep } from "../../support/wait.ts";
 import type { Run, Workload } from "../run.ts";
 import type { Process } from "../scene.ts";
+import { watchRunners } from "./runners.ts";
 
 /** Duplicates of a few requests, through `idempotent`. */
 export function requests(run: Run): Workload {
@@ -11,6 +12,12 @@ export function requests(run: Run): Workload {
   const successes = new Map<string, string[]>();
   const replayed = new Map<string, string>();
   let sent = 0;
+
+  watchRunners(run, /#response:/, async (name) => {
+    const head = /{.*/.exec(await scene.store.command("GET", name) ?? "");
+    const { state, by } = JSON.parse(head?.[0] ?? "{}");
+    return state === "running" ? by : undefined;
+  });
 
   async function send(process: Process, key: string, wait: number): Promise<number | undefined> {
     const guarded = idempotent({ locker: process.locker, scope: "all", ttl: run.ttl(), wait }, async (request) => {

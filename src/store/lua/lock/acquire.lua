@@ -231,7 +231,8 @@ local PHASES = {
 -- `step` may have three functions. A verdict from `check(records)`, or from `approve(records)` once the keys are known
 -- to be free, ends the call without a lease. `after(answer)` runs when the records are saved, and gives the answer's
 -- `outcome`. A request may be resent or killed at any command, so all must be safe to run again.
--- A copy that comes too late for a tombstone to stop it never reaches a step.
+-- A copy that comes too late for a tombstone to stop it never reaches a step. But a lease can outlast its release's
+-- step, so `after` may be given a grant whose work has ended, and must not begin that again.
 function Acquire.run(step)
   if next(step) and not isRecent(Request.sent) then
     return Reply.encode({ status = "late" })

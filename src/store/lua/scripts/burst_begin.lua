@@ -51,7 +51,8 @@ local function after(answer)
   if answer.status ~= "granted" then
     return nil
   end
-  if state.runner ~= runner then
+  -- Once the caller's item has had its run, this is a late copy, and nobody would run what it took.
+  if state.runner ~= runner and (isRetry or burst.number and burst.number > state.taken) then
     take()
   end
   local items = Burst.page(burst.key, state.first, state.taken, state.largest)

@@ -15,6 +15,8 @@ local Order = require("jobs.order")
 
 Job.open(Step.keys, Step.args[1], Step.args[2])
 
+local me = Tombstones.idOf(Request.token)
+
 local function finish(progress)
   if not progress.isDone then
     Progress.finish()
@@ -33,6 +35,7 @@ local function defer(progress)
   if terms.nextArgs then
     progress = { attempt = terms.attempt + 1, args = terms.nextArgs, at = Clock.now + terms.delay }
   end
+  progress.deferredBy = me
   Progress.save(progress, terms.delay)
 end
 
@@ -46,7 +49,7 @@ local function before(stands, holder)
   end
   if Job.step == "finish" then
     finish(progress)
-  elseif progress.runner == Tombstones.idOf(Request.token) then
+  elseif progress.runner == me then
     defer(progress)
   end
 end

@@ -125,7 +125,8 @@ local function start()
   if isLostTooOften then
     return { runs = progress.runs + 1 }
   end
-  if progress.runner ~= me and not progress.isDone then
+  local hasEnded = progress.isDone or progress.deferredBy == me or Progress.outdated(progress)
+  if progress.runner ~= me and not hasEnded then
     Rate.spend()
     Unique.start()
     Order.start()

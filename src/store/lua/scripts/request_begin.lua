@@ -31,7 +31,8 @@ local function after(answer)
   if answer.status ~= "granted" then
     return nil
   end
-  if head.by == Stored.me and head.state == "running" then
+  -- This is a copy, and may have come after the ending.
+  if head.by == Stored.me then
     return { attempt = head.attempt }
   end
   Stored.write("running", head.attempt + 1, "", Stored.terms.running)
