@@ -46,6 +46,11 @@ export class Checker {
     scene.store.observers.push((ran) => this.#afterScript(ran));
   }
 
+  /** How far the store's clock has stepped back in all. */
+  get steppedBack(): number {
+    return this.#steppedBack;
+  }
+
   record(key: string): LockRecord {
     return this.#records.get(key) ?? NO_RECORD;
   }

@@ -5,6 +5,9 @@ import type { Process } from "../scene.ts";
 import { watchRunners } from "./runners.ts";
 
 const DAY = 86_400_000;
+/** As in lua/scripts/burst_end.lua and lua/common/recent.lua. */
+const REMEMBERED = 20_000;
+const RECENT = 8_000;
 
 /** `debounce`. Each item is a number of its own. */
 export function bursts(run: Run): Workload {
@@ -25,6 +28,17 @@ export function bursts(run: Run): Workload {
     if (success && scene.now < success.validUntil) success.items.forEach((item) => finished.add(item));
   });
 
+  // Once the clock has stepped back to when a forgotten call was sent, a copy of it cannot be told from a new call.
+  const firstAdded = new Map<string, number>();
+  const addedAgain = new Set<number>();
+  scene.store.observers.push(({ keys, args: [sent, , item] }) => {
+    if (!keys[0].includes("#burst1:") || !item) return;
+    if (!firstAdded.has(item)) firstAdded.set(item, scene.now);
+    const couldBeForgotten = scene.now - firstAdded.get(item)! >= REMEMBERED;
+    const looksRecent = run.checker.steppedBack && Math.abs(scene.store.now - Number(sent)) < RECENT;
+    if (couldBeForgotten && looksRecent) addedAgain.add(Number(item));
+  });
+
   watchRunners(run, /#burst1:/, async (name) => JSON.parse(await scene.store.command("HGET", name, "state"))?.runner);
 
   const debounced = (process: Process) =>
@@ -32,10 +46,11 @@ export function bursts(run: Run): Workload {
       ...terms,
       async run(items: number[], { key, lease }: { key: string; lease: Lease }) {
         using _ = run.section(process, lease, `runs ${items} of ${key}`);
-        const isRepeat = new Set(items).size < items.length || items.some((item) => finished.has(item));
+        const single = items.filter((item) => !addedAgain.has(item));
+        const isRepeat = new Set(single).size < single.length || single.some((item) => finished.has(item));
         trace.require(!isRepeat || !lease.remaining, "no item is given twice", () => items);
         for (const own of added.values()) {
-          const given = items.filter((item) => own.some((entry) => entry.item === item));
+          const given = single.filter((item) => own.some((entry) => entry.item === item));
           trace.require(given.every((item, i) => !i || given[i - 1] < item), "items keep their order", () => items);
         }
         await run.work();
