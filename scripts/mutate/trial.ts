@@ -60,7 +60,8 @@ export class Copy implements Disposable {
     const child = spawn(Deno.execPath(), ["run", "-A", "scripts/mutate/runner.ts", ...args], {
       cwd: this.#folder,
       detached: true,
-      stdio: ["ignore", "pipe", "ignore"],
+      // Only a failure without a mutant is worth reading.
+      stdio: ["ignore", "pipe", args.length ? "ignore" : "inherit"],
     });
     const endGroup = () => {
       try {

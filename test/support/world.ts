@@ -40,7 +40,7 @@ export class World {
 
   /** A second proxy on the same Redis, with faults and counters of its own. */
   async another(): Promise<World> {
-    const other = new World(await startProxy({ redis: this.proxy.redisUrl }));
+    const other = await startWorld(this.proxy.redisUrl);
     this.#others.push(other);
     return other;
   }
@@ -85,8 +85,18 @@ export class World {
   }
 }
 
-export async function startWorld(): Promise<World> {
-  return new World(await startProxy());
+const usedUrls = new Set<string>();
+
+/** No port is used twice: the library remembers by URL which scripts a database has, and would send one request more. */
+export async function startWorld(redis?: string): Promise<World> {
+  while (true) {
+    const proxy = await startProxy({ redis });
+    if (!usedUrls.has(proxy.url)) {
+      usedUrls.add(proxy.url);
+      return new World(proxy);
+    }
+    await proxy.close();
+  }
 }
 
 /** A test with a Redis of its own. */
