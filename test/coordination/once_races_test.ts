@@ -159,6 +159,12 @@ virtualTest(
   },
 );
 
+virtualTest("accept is not asked about a value that a caller polled for", async (scene) => {
+  const work = counter(1_000);
+  const call = () => scene.process({ push: false }).locker.once("k", work.compute, { accept: () => false });
+  assertEquals([await Promise.all(times(3, call)), work.runs], [[1, 1, 1], 1]);
+});
+
 virtualTest("an accept that throws fails its own caller, and leaves the key free", async (scene) => {
   const { locker } = scene.process();
   await locker.once("k", () => 1, { keep: 1, stale: 9_000 });
