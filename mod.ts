@@ -11,7 +11,7 @@ export {
   LockLostError,
   LockStoreError,
   type LockStoreErrorCode,
-} from "./src/errors.ts";
+} from "./src/support/errors.ts";
 
 export { Locker, type LockerOptions, type WrapOptions, type Wrapped } from "./src/locker.ts";
 export { Lease } from "./src/lock/lease.ts";
@@ -19,12 +19,12 @@ export type { ResumeOptions } from "./src/lock/engine.ts";
 export type { LockEvent, LockListener } from "./src/lock/events.ts";
 export type { LeaseHandle } from "./src/lock/handle.ts";
 export type { HolderInfo, ListOptions, LockInfo, WaiterInfo } from "./src/lock/inspection.ts";
-export type { Latch, LatchOptions } from "./src/coordination/latch.ts";
-export type { Compute, OnceOptions } from "./src/coordination/once.ts";
-export { debounce, type Debounced, type DebounceOptions } from "./src/coordination/debounce.ts";
+export type { Latch, LatchOptions } from "./src/latch/latch.ts";
+export type { Compute, OnceOptions } from "./src/once/once.ts";
+export { debounce, type Debounced, type DebounceOptions } from "./src/debounce/debounce.ts";
 export type { Keys, LockOptions, PoolOptions, WaitUntil } from "./src/lock/options.ts";
-export type { RedisClient } from "./src/store/client.ts";
-export type { ConnectionOptions } from "./src/store/connect.ts";
+export type { RedisClient } from "./src/redis/client.ts";
+export type { ConnectionOptions } from "./src/redis/connect.ts";
 
 export { serialize } from "./src/hono/serialize.ts";
 export { idempotent } from "./src/hono/idempotent.ts";

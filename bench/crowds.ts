@@ -1,7 +1,7 @@
 import { Redis as TcpRedis } from "ioredis";
 import { Semaphore } from "npm:redis-semaphore@5.8.0";
 import type { Lease } from "../mod.ts";
-import { timed } from "../src/time.ts";
+import { timed } from "../src/support/time.ts";
 import { sleep, times, until } from "../test/support/wait.ts";
 import { localTurns } from "./local_turns.ts";
 import { columns } from "./report.ts";

@@ -1,4 +1,4 @@
-import { timed } from "../src/time.ts";
+import { timed } from "../src/support/time.ts";
 import { sleep, times } from "../test/support/wait.ts";
 import { type Client, CONTENDERS } from "./contenders.ts";
 import type { Rig } from "./rig.ts";

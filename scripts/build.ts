@@ -25,7 +25,7 @@ try {
     await Deno.writeTextFile(path, `/// <reference lib="esnext.disposable" />\n${await Deno.readTextFile(path)}`);
   }
   // `deno pack` drops the comment that lets a project do without Hono.
-  const honoTypes = `${root}dist/src/hono/types.d.ts`;
+  const honoTypes = `${root}dist/src/support/hono_types.d.ts`;
   await Deno.writeTextFile(honoTypes, (await Deno.readTextFile(honoTypes)).replace(/^export/m, "// @ts-ignore\n$&"));
 } finally {
   await Deno.remove(scratch, { recursive: true });

@@ -1,6 +1,6 @@
-import { boolean, callable, type Check, checkOptions, expect, outOfRange } from "./check.ts";
-import { type Latch, latch, type LatchOptions } from "./coordination/latch.ts";
-import { type Compute, forget, once, type OnceOptions } from "./coordination/once.ts";
+import { boolean, callable, type Check, checkOptions, expect, outOfRange } from "./support/check.ts";
+import { type Latch, latch, type LatchOptions } from "./latch/latch.ts";
+import { type Compute, forget, once, type OnceOptions } from "./once/once.ts";
 import { attachEngine, Engine, nullIfBusy, type ResumeOptions, runUnder } from "./lock/engine.ts";
 import type { LockListener } from "./lock/events.ts";
 import type { LeaseHandle } from "./lock/handle.ts";
@@ -16,8 +16,8 @@ import {
   type PoolOptions,
   toKeys,
 } from "./lock/options.ts";
-import type { RedisClient } from "./store/client.ts";
-import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "./store/connect.ts";
+import type { RedisClient } from "./redis/client.ts";
+import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "./redis/connect.ts";
 
 /** Options for a {@linkcode Locker}. Its lock options are the defaults of its calls. */
 export interface LockerOptions extends LockOptions, ConnectionOptions {

@@ -1,11 +1,15 @@
-// Joins each script in lua/scripts/ with the modules that it requires, since Redis has no `require`.
+// Joins each script with the modules that it requires, since Redis has no `require`. A file in a feature's `lua/` is a
+// script, and one in a folder below that is a module: src/lock/lua/lib/term.lua is "lock.lib.term".
 import { createHash } from "node:crypto";
-import { KEY_LOCKING } from "../../src/store/script.ts";
+import { readdirSync, readFileSync } from "node:fs";
+import { KEY_LOCKING } from "../../src/redis/script.ts";
 
 const REQUIRE = /^local (\w+) = require\("([\w.]+)"\)$/;
+const HEADER =
+  "// Written by `deno task lua`. Read and edit the feature's lua/ folder, not this file.\n// deno-fmt-ignore-file";
 
-/** Lua sources by module name, such as `lock.term`. */
-export type Sources = Map<string, string>;
+/** File contents, by their path below src/. */
+export type Files = Map<string, string>;
 
 interface Module {
   /** The local variable that holds it. */
@@ -14,7 +18,15 @@ interface Module {
   text: string;
 }
 
-const constantOf = (name: string) => name.replace(/^scripts\./, "").replaceAll(".", "_").toUpperCase();
+/** A piece of a script, and the module that it is, if it is one. */
+interface Part {
+  text: string;
+  module?: string;
+}
+
+const featureOf = (name: string) => name.split(".")[0];
+const isScript = (name: string) => name.split(".").length === 2;
+const constantOf = (name: string) => (isScript(name) ? name.split(".")[1] : name.replaceAll(".", "_")).toUpperCase();
 const sha1 = (text: string) => createHash("sha1").update(text).digest("hex");
 const literal = (text: string) => `\`${text.replace(/[\\`]|\$\{/g, "\\$&")}\``;
 
@@ -33,8 +45,8 @@ function readModule(name: string, source: string): Module {
 }
 
 /** A module goes where it is first required, so a script that returns early does not pay to define the rest. */
-function partsOf(source: string, modules: Map<string, Module>): { code: string; text: string }[] {
-  const parts: { code: string; text: string }[] = [];
+function partsOf(source: string, modules: Map<string, Module>): Part[] {
+  const parts: Part[] = [];
   const included = new Set<string>();
   const include = (line: string) => {
     const [, variable, name] = REQUIRE.exec(line)!;
@@ -43,44 +55,57 @@ function partsOf(source: string, modules: Map<string, Module>): { code: string; 
     if (included.has(name)) return;
     included.add(name);
     module.requires.forEach(include);
-    parts.push({ code: constantOf(name), text: module.text });
+    parts.push({ module: name, text: module.text });
   };
   for (const piece of `${linesOf(source).join("\n")}\n`.split(/^(local \w+ = require\(.*\))\n/m)) {
     if (REQUIRE.test(piece)) include(piece);
-    else if (piece) parts.push({ code: literal(piece), text: piece });
+    else if (piece) parts.push({ text: piece });
   }
   return parts;
 }
 
-/** Gives the text of src/store/scripts.ts. */
-export function link(sources: Sources): string {
-  const names = [...sources.keys()].sort();
-  const isScript = (name: string) => name.startsWith("scripts.");
-  const modules = new Map(names.filter((name) => !isScript(name)).map((n) => [n, readModule(n, sources.get(n)!)]));
-  const scripts = names.filter(isScript).map((name) => {
-    const parts = partsOf(sources.get(name)!, modules);
-    const body = parts.map(({ text }) => text).join("");
-    return `export const ${constantOf(name)}: Script = {
+function writeScript(name: string, parts: Part[], feature: string): string {
+  const body = parts.map(({ text }) => text).join("");
+  const codeOf = ({ module, text }: Part) => {
+    if (!module) return literal(text);
+    return featureOf(module) === feature ? constantOf(module) : `${featureOf(module)}.${constantOf(module)}`;
+  };
+  return `export const ${constantOf(name)}: Script = {
   hash: "${sha1(body)}",
   flaggedHash: "${sha1(KEY_LOCKING + body)}",
-  parts: [${parts.map(({ code }) => code).join(", ")}],
+  parts: [${parts.map(codeOf).join(", ")}],
 };`;
-  });
+}
+
+function writeFeature(feature: string, sources: Map<string, string>, modules: Map<string, Module>): string {
+  const names = [...sources.keys()].filter((name) => featureOf(name) === feature);
+  const scripts = names.filter(isScript).map((name) => ({ name, parts: partsOf(sources.get(name)!, modules) }));
+  const used = new Set(scripts.flatMap(({ parts }) => parts.flatMap(({ module }) => module ? featureOf(module) : [])));
+  used.delete(feature);
   return [
-    "// Written by `deno task lua`. Read and edit the files in lua/, not this one.\n// deno-fmt-ignore-file",
-    'import type { Script } from "./script.ts";',
-    ...[...modules].map(([name, { text }]) => `const ${constantOf(name)} = ${literal(text)};`),
-    ...scripts,
+    HEADER,
+    ...scripts.length ? ['import type { Script } from "../redis/script.ts";'] : [],
+    ...[...used].sort().map((other) => `import * as ${other} from "./${other}.ts";`),
+    ...names.filter((name) => !isScript(name))
+      .map((name) => `export const ${constantOf(name)}: string = ${literal(modules.get(name)!.text)};`),
+    ...scripts.map(({ name, parts }) => writeScript(name, parts, feature)),
   ].join("\n\n") + "\n";
 }
 
-/** Reads every Lua file under `folder`. */
-export function readSources(folder: string): Sources {
-  const sources: Sources = new Map();
-  for (const group of Deno.readDirSync(folder)) {
-    for (const { name } of Deno.readDirSync(`${folder}/${group.name}`)) {
-      sources.set(`${group.name}.${name.slice(0, -4)}`, Deno.readTextFileSync(`${folder}/${group.name}/${name}`));
-    }
-  }
-  return sources;
+/** Gives the files of src/generated/, one for each feature. */
+export function link(lua: Files): Files {
+  const nameOf = (path: string) => path.slice(0, -".lua".length).replace("/lua/", ".").replaceAll("/", ".");
+  const sources = new Map([...lua].map(([path, source]) => [nameOf(path), source]));
+  const modules = new Map(
+    [...sources].filter(([name]) => !isScript(name)).map(([name, source]) => [name, readModule(name, source)]),
+  );
+  const features = new Set([...sources.keys()].map(featureOf));
+  return new Map([...features].map((feature) => [`generated/${feature}.ts`, writeFeature(feature, sources, modules)]));
+}
+
+/** Reads every Lua file under `src`. */
+export function readLua(src: string): Files {
+  const paths = readdirSync(src, { recursive: true }).map((path) => String(path).replaceAll("\\", "/"));
+  const lua = paths.filter((path) => path.endsWith(".lua")).sort();
+  return new Map(lua.map((path) => [path, readFileSync(`${src}/${path}`, "utf8")]));
 }

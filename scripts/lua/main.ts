@@ -1,10 +1,10 @@
-// `deno task lua`: formats src/store/lua/, and writes src/store/scripts.ts from it.
+// `deno task lua`: formats the Lua, and writes src/generated/ from it.
 // With --check, it writes nothing, and fails if either is out of date.
 import { fileURLToPath } from "node:url";
 import * as stylua from "npm:@johnnymorganz/stylua@2.6.0";
-import { link, readSources } from "./link.ts";
+import { link, readLua } from "./link.ts";
 
-const store = fileURLToPath(new URL("../../src/store", import.meta.url));
+const src = fileURLToPath(new URL("../../src", import.meta.url));
 
 function format(source: string): string {
   const config = stylua.Config.new();
@@ -21,9 +21,5 @@ function update(path: string, text: string): void {
   Deno.exitCode = 1;
 }
 
-const sources = readSources(`${store}/lua`);
-for (const [name, source] of sources) {
-  sources.set(name, format(source));
-  update(`${store}/lua/${name.replace(".", "/")}.lua`, sources.get(name)!);
-}
-update(`${store}/scripts.ts`, link(sources));
+const lua = new Map([...readLua(src)].map(([path, source]) => [path, format(source)]));
+for (const [path, text] of [...lua, ...link(lua)]) update(`${src}/${path}`, text);

@@ -1,5 +1,5 @@
-// `deno task mutate [COUNT] [PATTERN]`: makes that many small mistakes, one at a time, in the lock, the store and the
-// Lua, and says which of them no test notices. They are drawn at random, by SEED, from those whose description matches.
+// `deno task mutate [COUNT] [PATTERN]`: makes that many small mistakes, one at a time, in the lock and what is built
+// on it, and says which of them no test notices. They are drawn at random, by SEED, from those whose description matches.
 // `deno task mutate planted` tries the mistakes of planted.ts.
 import { readdirSync, readFileSync } from "node:fs";
 import { seeded } from "../../test/support/random.ts";
@@ -12,9 +12,9 @@ import { Copy } from "./trial.ts";
 const [count = "100", pattern = ""] = Deno.args;
 
 function draw(): Mutant[] {
-  const all = ["src/lock/", "src/store/"]
+  const all = ["lock", "redis", "once", "debounce", "latch", "jobs", "idempotency"].map((name) => `src/${name}/`)
     .flatMap((folder) => readdirSync(ROOT + folder, { recursive: true }).map((name) => folder + name))
-    .filter((file) => /\.(ts|lua)$/.test(file) && file !== "src/store/scripts.ts").sort()
+    .filter((file) => /\.(ts|lua)$/.test(file)).sort()
     .flatMap((file) => mutantsOf(file, readFileSync(ROOT + file, "utf8")))
     .filter((mutant) => !pattern || new RegExp(pattern).test(describe(mutant)));
   const { below } = seeded(Number(Deno.env.get("SEED") ?? 1));

@@ -1,6 +1,6 @@
 import { cpSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
-import { link, readSources } from "../lua/link.ts";
+import { link, readLua } from "../lua/link.ts";
 
 export const ROOT = fileURLToPath(new URL("../../", import.meta.url));
 
@@ -30,7 +30,7 @@ export function copyProject(folder: string): void {
 export function plant({ file, start, end, replacement }: Mutant, folder: string): () => void {
   const write = (source: string) => {
     writeFileSync(`${folder}/${file}`, source);
-    writeFileSync(`${folder}/src/store/scripts.ts`, link(readSources(`${folder}/src/store/lua`)));
+    for (const [path, text] of link(readLua(`${folder}/src`))) writeFileSync(`${folder}/src/${path}`, text);
   };
   const source = readFileSync(ROOT + file, "utf8");
   write(source.slice(0, start) + replacement + source.slice(end));

@@ -11,17 +11,17 @@ function mutant(file: string, original: string, replacement: string): Mutant {
 export const PLANTED = {
   "no drift margin": mutant("src/lock/term.ts", "span - span / 100 - Math.min(span / 10, 50)", "span"),
   "one holder too many": mutant(
-    "src/store/lua/lock/admission.lua",
+    "src/lock/lua/lib/admission.lua",
     "tally.permits + ask.permits <=",
     "tally.permits <=",
   ),
   "no owner check on release": mutant(
-    "src/store/lua/lock/release.lua",
+    "src/lock/lua/lib/release.lua",
     "local holder = Holders.find(record, Request.token)",
     "local holder = record.holders[1]",
   ),
   "a pushed grant timed from its arrival": mutant(
-    "src/lock/waiter.ts",
+    "src/lock/waiting/waiter.ts",
     "this.token, latest)",
     "this.token, { sent: [performance.now(), Date.now()], now: message.now })",
   ),

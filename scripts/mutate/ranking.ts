@@ -4,24 +4,11 @@ export interface TimedTest extends Test {
   ms: number;
 }
 
-/** The parts of test/, each with the source files that it is nearest to. */
-const NEAR: Record<string, RegExp> = {
-  "protocol/": /src\/lock|lua\/(lock|crowd|fast)|renew|release|database/,
-  "protocol/crowds": /crowd|slots/,
-  "protocol/local": /local_turn/,
-  "protocol/pace": /lock\/(pace|listening|wait)|standing/,
-  "protocol/requests": /rest|failure|knowledge|waves/,
-  "protocol/streams": /channels|stream/,
-  "family/quorum": /quorum/,
-  "faults/": /rest|failure|knowledge|client/,
-  "coordination/once": /once|cache|contend/,
-  "coordination/burst": /burst/,
-  "coordination/debounce": /burst/,
-  "jobs/": /job/,
-  "http/": /request_|steps\/request|responses/,
-  "observe/": /stats|inspect|snapshot|events/,
-  "cli/doctor": /probe/,
-};
+/** One for a test of the source file's own feature, and one for a word that their names share. */
+function nearnessOf(test: string, source: string): number {
+  const [feature, ...rest] = source.replace(/^src\/|\.\w+$/g, "").split("/");
+  return Number(test.startsWith(`${feature}/`)) + Number(rest.at(-1)!.split("_").some((word) => test.includes(word)));
+}
 
 /** Puts first the tests that are most likely to fail for the time that they take. It learns from each failure. */
 export class Ranking {
@@ -32,9 +19,7 @@ export class Ranking {
   order(source: string): TimedTest[] {
     const worth = ({ file, name, ms }: TimedTest) => {
       const killed = this.#kills.get(name) ?? [];
-      const { length: nearness } = Object.entries(NEAR).filter(([part, sources]) =>
-        file.startsWith(part) && sources.test(source)
-      );
+      const nearness = nearnessOf(file, source);
       const chance = 1 + 20 * nearness + 2 * killed.length + 50 * killed.filter((each) => each === source).length;
       return chance / (ms + 100);
     };

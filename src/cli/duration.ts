@@ -1,4 +1,4 @@
-import { DAY } from "../time.ts";
+import { DAY } from "../support/time.ts";
 import { Failure } from "./failure.ts";
 
 const UNITS: Record<string, number> = { d: DAY, h: 3_600_000, m: 60_000, s: 1_000, ms: 1 };

@@ -1,5 +1,4 @@
-import { LockBusyError, LockLostError, LockStoreError, type LockStoreErrorCode } from "../errors.ts";
-import type { Credentials } from "./credentials.ts";
+import { LockBusyError, LockLostError, LockStoreError, type LockStoreErrorCode } from "../support/errors.ts";
 
 /** From sysexits.h, so that they are unlikely to be a command's own. */
 export const EXIT = { usage: 64, store: 69, lost: 70, busy: 75, settings: 78 };
@@ -11,7 +10,10 @@ export class Failure extends Error {
   }
 }
 
-function causeOf(code: LockStoreErrorCode, credentials?: Credentials): string {
+/** Where the credentials came from. */
+type Origins = Record<"url" | "token", { origin: string }>;
+
+function causeOf(code: LockStoreErrorCode, credentials?: Origins): string {
   const database = credentials ? `the database (${credentials.url.origin})` : "the database";
   return {
     unauthorized: `the database refused the token${credentials ? ` (${credentials.token.origin})` : ""}`,
@@ -23,7 +25,7 @@ function causeOf(code: LockStoreErrorCode, credentials?: Credentials): string {
   }[code];
 }
 
-export function toFailure(error: unknown, credentials?: Credentials): Failure {
+export function toFailure(error: unknown, credentials?: Origins): Failure {
   if (error instanceof Failure) return error;
   if (error instanceof LockBusyError) return new Failure(error.message, EXIT.busy);
   if (error instanceof LockLostError) return new Failure(error.message, EXIT.lost);

@@ -3,7 +3,7 @@ import { createInterface } from "node:readline";
 import { forceEach } from "../lock/inspection.ts";
 import { engineOf } from "../lock/engine.ts";
 import type { Locker } from "../locker.ts";
-import { printable } from "../printable.ts";
+import { printable } from "../support/printable.ts";
 import type { Flags } from "./arguments.ts";
 import { Failure } from "./failure.ts";
 import { json, tell } from "./output.ts";

@@ -1,5 +1,5 @@
 import process from "node:process";
-import { printable } from "../printable.ts";
+import { printable } from "../support/printable.ts";
 
 const CODES = { bold: 1, red: 31, green: 32, yellow: 33 };
 const WIDE = /[\p{Emoji_Presentation}\p{sc=Han}\p{sc=Hangul}\u3000-\u30ff\uff01-\uff60]|\ufe0f/u;

@@ -2,7 +2,7 @@ import { engineOf } from "../lock/engine.ts";
 import { type HolderInfo, inUse, toInfo, type WaiterInfo } from "../lock/inspection.ts";
 import { isKey } from "../lock/options.ts";
 import type { Locker } from "../locker.ts";
-import { type Snapshot, type StoredWaiter, UNLIMITED } from "../store/protocol.ts";
+import { type Snapshot, type StoredWaiter, UNLIMITED } from "../lock/store/protocol.ts";
 
 /** `limit` is there for a semaphore, and for readers that have one. */
 export type Entry<Info = WaiterInfo> = Info & { limit?: number };

@@ -1,8 +1,8 @@
 import process from "node:process";
 import type { Locker } from "../locker.ts";
 import type { UsageStats, UsageTotals } from "../observe/stats.ts";
-import { printable } from "../printable.ts";
-import { sleep } from "../time.ts";
+import { printable } from "../support/printable.ts";
+import { sleep } from "../support/time.ts";
 import type { Flags } from "./arguments.ts";
 import { formatDuration, parseDuration } from "./duration.ts";
 import { toFailure } from "./failure.ts";

@@ -1,6 +1,6 @@
-import { callable } from "../check.ts";
+import { callable } from "../support/check.ts";
 import type { Guard, Idempotency } from "../http/exchange.ts";
-import { idempotentGuard } from "../http/idempotent.ts";
+import { idempotentGuard } from "../idempotency/idempotent.ts";
 import type { IdempotentOptionsFor, SerializeOptionsFor } from "../http/options.ts";
 import { serializeGuard } from "../http/serialize.ts";
 import { passageOf } from "../http/passage.ts";

@@ -1,7 +1,7 @@
 // Hono's `timeout()` answers a request while the handlers after it run on, and Hono does not say when that happens.
 // But each handler runs in an async function that ends with `return c`, and resolving a promise with an object looks
 // up its `then`. So a getter there sees each handler end, though not which one it is.
-import type { Context } from "./types.ts";
+import type { Context } from "../support/hono_types.ts";
 
 /** Hono wraps each handler of a sub-app that has an `onError`, which makes one more such function. */
 const WRAPPED = "__COMPOSED_HANDLER";

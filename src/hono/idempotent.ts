@@ -1,7 +1,7 @@
-import type { Context, Env, Input } from "./types.ts";
-import type { LockStoreError } from "../errors.ts";
+import type { Context, Env, Input } from "../support/hono_types.ts";
+import type { LockStoreError } from "../support/errors.ts";
 import type { Idempotency } from "../http/exchange.ts";
-import { idempotentGuard } from "../http/idempotent.ts";
+import { idempotentGuard } from "../idempotency/idempotent.ts";
 import { toMiddleware } from "./middleware.ts";
 import type { GuardMiddleware, IdempotentOptions, Open, OpenInput } from "./options.ts";
 

@@ -1,8 +1,8 @@
 // Once an earlier `timeout()` has answered, Hono drops the response that the handler gives. `idempotent` still needs it,
 // or the client's retry would run the handler again.
-import type { Context } from "./types.ts";
+import type { Context } from "../support/hono_types.ts";
 import type { Handled } from "../http/exchange.ts";
-import { after, ignore } from "../time.ts";
+import { after, ignore } from "../support/time.ts";
 import { onHandlerEnd, positions } from "./frames.ts";
 
 const BUILDERS = ["body", "html", "json", "newResponse", "redirect", "text"] as const;

@@ -1,4 +1,4 @@
-import type { Context, Next } from "./types.ts";
+import type { Context, Next } from "../support/hono_types.ts";
 import { ANSWERED_EARLY, type Exchange, type Guard } from "../http/exchange.ts";
 import { extend, passageOf, setPassage } from "../http/passage.ts";
 import { findWaitUntil } from "../http/wait_until.ts";

@@ -1,4 +1,4 @@
-import type { Context, Env, Input, Next } from "./types.ts";
+import type { Context, Env, Input, Next } from "../support/hono_types.ts";
 import type { IdempotentOptionsFor, SerializeOptionsFor } from "../http/options.ts";
 
 // deno-lint-ignore no-explicit-any -- Hono's own default, which leaves open whatever the app does not name.

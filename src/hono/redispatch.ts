@@ -1,7 +1,7 @@
 // Hono's `methodOverride` sends a new request through the app, with a new context. All that the two share is the
 // execution context, which may serve other requests too. So for that case it is replaced with one that is this
 // request's alone.
-import type { Context } from "./types.ts";
+import type { Context } from "../support/hono_types.ts";
 import { type Passage, setPassage } from "../http/passage.ts";
 import { handlersOf } from "./frames.ts";
 

@@ -1,5 +1,5 @@
-import type { Context, Env, Input } from "./types.ts";
-import type { LockStoreError } from "../errors.ts";
+import type { Context, Env, Input } from "../support/hono_types.ts";
+import type { LockStoreError } from "../support/errors.ts";
 import { serializeGuard } from "../http/serialize.ts";
 import type { Lease } from "../lock/lease.ts";
 import type { Keys } from "../lock/options.ts";

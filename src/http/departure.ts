@@ -1,8 +1,10 @@
-import { onAbort } from "../abort.ts";
-import { isWorkers } from "../runtime.ts";
-import { ignore } from "../time.ts";
+import { onAbort } from "../support/abort.ts";
+import { isWorkers } from "../support/runtime.ts";
+import { ignore } from "../support/time.ts";
 import type { Exchange } from "./exchange.ts";
-import { MOST_REQUEST_BYTES } from "./request_body.ts";
+
+/** How much of a waiting request's body is read ahead. */
+const MOST_REQUEST_BYTES = 10 * 2 ** 20;
 
 /** Notices that nobody waits for a queued request any more: its client hung up, or it was answered without us. */
 export class Departure {

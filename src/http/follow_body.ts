@@ -1,5 +1,5 @@
 import type { Lease } from "../lock/lease.ts";
-import { after, ignore, sleep, within } from "../time.ts";
+import { after, ignore, sleep, within } from "../support/time.ts";
 
 /** A body that nobody starts to read in this time was dropped, as by an outer middleware, and counts as a hang-up. */
 const UNREAD = 10_000;

@@ -1,11 +1,11 @@
 // What both guards do alike.
-import { type LockLostError, LockStoreError } from "../errors.ts";
-import { deferred } from "../inbox.ts";
+import { type LockLostError, LockStoreError } from "../support/errors.ts";
+import { deferred } from "../support/inbox.ts";
 import type { Engine } from "../lock/engine.ts";
 import { keepAlive } from "../lock/events.ts";
 import type { LockOptions } from "../lock/options.ts";
-import { platformWaitUntil } from "../runtime.ts";
-import { ignore } from "../time.ts";
+import { platformWaitUntil } from "../support/runtime.ts";
+import { ignore } from "../support/time.ts";
 import { type Exchange, valueFor } from "./exchange.ts";
 import type { GuardOptions } from "./options.ts";
 import { problem } from "./responses.ts";

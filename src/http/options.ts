@@ -1,9 +1,9 @@
-import { boolean, callable, type Check, duration, expect, oneOf, orFunction, text, whole } from "../check.ts";
-import type { LockBusyError, LockLostError, LockStoreError } from "../errors.ts";
+import { boolean, callable, type Check, duration, expect, oneOf, orFunction, text, whole } from "../support/check.ts";
+import type { LockBusyError, LockLostError, LockStoreError } from "../support/errors.ts";
 import { engineOf } from "../lock/engine.ts";
 import { isKeySource, type Keys, type LockOptions, POOL_RULES, type PoolOptions, rulesFor } from "../lock/options.ts";
 import type { Locker } from "../locker.ts";
-import { DAY } from "../time.ts";
+import { DAY } from "../support/time.ts";
 
 /** The options of both guards. `Args` are the handler's arguments. `maxHold` defaults to 10 minutes. */
 export interface GuardOptions<Args extends unknown[]> extends Pick<LockOptions, "ttl" | "maxHold" | "waitUntil"> {

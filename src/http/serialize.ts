@@ -1,8 +1,8 @@
-import { checkOptions } from "../check.ts";
-import { LockBusyError } from "../errors.ts";
+import { checkOptions } from "../support/check.ts";
+import { LockBusyError } from "../support/errors.ts";
 import { type Engine, engineOf } from "../lock/engine.ts";
 import { type LockOptions, type Settings, toKeys } from "../lock/options.ts";
-import { now } from "../time.ts";
+import { now } from "../support/time.ts";
 import { Departure } from "./departure.ts";
 import { type Exchange, type Guard, valueFor } from "./exchange.ts";
 import { afterStoreError, commonTerms, keepUntilDone, runUnguarded } from "./guarding.ts";

@@ -1,5 +1,5 @@
 // A request that passes several `serialize` guards must not wait for itself.
-import { onAbort } from "../abort.ts";
+import { onAbort } from "../support/abort.ts";
 import { type Engine, shareKeys } from "../lock/engine.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import type { Settings } from "../lock/options.ts";

@@ -1,4 +1,4 @@
-import { checkOptions, expect } from "../check.ts";
+import { checkOptions, expect } from "../support/check.ts";
 import { deliver, DELIVERY_RULES, type DeliveryOptions, postpone, reportError } from "./delivery.ts";
 import { type JobEnvelope, readEnvelope } from "./envelope.ts";
 

@@ -1,4 +1,4 @@
-import { expect, number } from "../check.ts";
+import { expect, number } from "../support/check.ts";
 import type { Job } from "./job.ts";
 import { PLATFORM_RETRIES } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";

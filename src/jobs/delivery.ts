@@ -1,4 +1,4 @@
-import { callable, type Check, expect } from "../check.ts";
+import { callable, type Check, expect } from "../support/check.ts";
 import type { JobEnvelope } from "./envelope.ts";
 import type { JobOutcome } from "./outcome.ts";
 

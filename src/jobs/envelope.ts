@@ -1,4 +1,4 @@
-import { expect, isObject, safeInteger, text } from "../check.ts";
+import { expect, isObject, safeInteger, text } from "../support/check.ts";
 
 /** One job as it travels through a queue. It is plain JSON. */
 export interface JobEnvelope<Args = unknown> {

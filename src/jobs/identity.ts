@@ -1,5 +1,5 @@
-import { byteLength } from "../check.ts";
-import { hexDigest } from "../hash.ts";
+import { byteLength } from "../support/check.ts";
+import { hexDigest } from "../support/hash.ts";
 
 const MAX_PLAIN = 200;
 

@@ -1,8 +1,8 @@
-import { callable, expect } from "../check.ts";
+import { callable, expect } from "../support/check.ts";
 import { engineOf } from "../lock/engine.ts";
 import { insist } from "../lock/retry.ts";
 import type { Locker } from "../locker.ts";
-import { ignore } from "../time.ts";
+import { ignore } from "../support/time.ts";
 import { type JobEnvelope, readEnvelope } from "./envelope.ts";
 import { copy, hashArgs, identify, identifyChoice } from "./identity.ts";
 import { allowedLateness, checkJobOptions, type JobOptions, PLATFORM_RETRIES } from "./options.ts";

@@ -10,11 +10,11 @@ import {
   safeInteger,
   text,
   whole,
-} from "../check.ts";
+} from "../support/check.ts";
 import type { Lease } from "../lock/lease.ts";
 import type { Keys } from "../lock/options.ts";
 import { type LockOptions, rulesFor, toKeys } from "../lock/options.ts";
-import { DAY } from "../time.ts";
+import { DAY } from "../support/time.ts";
 import type { PauseTime } from "./pause.ts";
 import { isRetry, type RetryOptions } from "./retry.ts";
 

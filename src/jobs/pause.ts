@@ -1,5 +1,5 @@
-import type { PauseEnd } from "../store/jobs.ts";
-import { DAY } from "../time.ts";
+import type { PauseEnd } from "./state.ts";
+import { DAY } from "../support/time.ts";
 import { isDelay } from "./retry.ts";
 
 /** Milliseconds, a date, or the text of a `Retry-After` header: seconds, or an HTTP date. */

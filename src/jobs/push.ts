@@ -1,5 +1,5 @@
-import type { Context } from "../hono/types.ts";
-import { callable, checkOptions } from "../check.ts";
+import type { Context } from "../support/hono_types.ts";
+import { callable, checkOptions } from "../support/check.ts";
 import { deliver, DELIVERY_RULES, type DeliveryOptions, postpone, reportError } from "./delivery.ts";
 import { type JobEnvelope, readEnvelope } from "./envelope.ts";
 import { allowedLateness } from "./options.ts";

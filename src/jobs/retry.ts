@@ -1,5 +1,5 @@
-import { callable, type Check, checkOptions, duration, expect, isObject, whole } from "../check.ts";
-import { DAY } from "../time.ts";
+import { callable, type Check, checkOptions, duration, expect, isObject, whole } from "../support/check.ts";
+import { DAY } from "../support/time.ts";
 
 /** When a failed job runs again. Give `delays`, or `retries` for exponential back-off. */
 export interface RetryOptions<Args> {

@@ -1,6 +1,6 @@
 import type { HeldLease } from "../lock/held_lease.ts";
-import type { Deferral, JobState, PauseEnd } from "../store/jobs.ts";
-import { jitter } from "../time.ts";
+import type { Deferral, JobState, PauseEnd } from "./state.ts";
+import { jitter } from "../support/time.ts";
 import type { JobEnvelope } from "./envelope.ts";
 import { canonical, copy } from "./identity.ts";
 import type { JobOptions } from "./options.ts";

@@ -1,13 +1,13 @@
-import { LockBusyError, LockDeadlockError, LockError } from "../errors.ts";
-import type { Claim, Grant, Store } from "../store/protocol.ts";
-import { now, stamp } from "../time.ts";
+import { LockBusyError, LockDeadlockError, LockError } from "../support/errors.ts";
+import type { Claim, Grant, Store } from "./store/protocol.ts";
+import { now, stamp } from "../support/time.ts";
 import type { Emit } from "./events.ts";
 import { deliver } from "./extensions.ts";
 import { HeldLease } from "./held_lease.ts";
-import type { LocalTurn } from "./local_turn.ts";
+import type { LocalTurn } from "./waiting/local_turn.ts";
 import type { Settings } from "./options.ts";
 import type { Tenure } from "./tenure.ts";
-import { waitForGrant } from "./waiting.ts";
+import { waitForGrant } from "./waiting/wait_for_grant.ts";
 
 /** Called when a call really has to wait. It may give one more signal that cancels the wait. */
 export type OnQueued = () => AbortSignal | undefined;

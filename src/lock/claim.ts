@@ -1,5 +1,5 @@
-import { toJson } from "../json.ts";
-import { type Claim, type Step, UNLIMITED } from "../store/protocol.ts";
+import { toJson } from "../support/json.ts";
+import { type Claim, type Step, UNLIMITED } from "./store/protocol.ts";
 import type { Settings } from "./options.ts";
 
 /** Scripts print 14 digits, so a `maxHold` of decades counts as none. */

@@ -1,17 +1,18 @@
-import { type Check, checkOptions, expect, outOfRange } from "../check.ts";
-import { LockBusyError, LockLostError } from "../errors.ts";
-import { platformWaitUntil } from "../runtime.ts";
-import type { Database } from "../store/database.ts";
-import type { Step, Store } from "../store/protocol.ts";
-import { quorum } from "../store/quorum.ts";
-import { since } from "../time.ts";
+import { type Check, checkOptions, expect, outOfRange } from "../support/check.ts";
+import { LockBusyError, LockLostError } from "../support/errors.ts";
+import { platformWaitUntil } from "../support/runtime.ts";
+import type { Database } from "../redis/database.ts";
+import type { Step, Store } from "./store/protocol.ts";
+import { quorum } from "./store/quorum.ts";
+import { RedisStore } from "./store/redis_store.ts";
+import { since } from "../support/time.ts";
 import { type Acquired, type OnQueued, runAcquisition } from "./acquisition.ts";
 import { toClaim } from "./claim.ts";
 import { type Emit, emitter, type LockListener } from "./events.ts";
 import { readHandle } from "./handle.ts";
 import { HeldLease } from "./held_lease.ts";
 import type { Lease } from "./lease.ts";
-import { forTurns, LocalTurn } from "./local_turn.ts";
+import { forTurns, LocalTurn } from "./waiting/local_turn.ts";
 import { type LockOptions, refuseOnQuorum, refuseWithTurns, rulesFor, type Settings, toSettings } from "./options.ts";
 import { timeLeft } from "./term.ts";
 
@@ -42,7 +43,8 @@ export class Engine {
   #plain?: Settings;
 
   constructor(readonly databases: Database[], readonly defaults: LockOptions, listeners: LockListener[]) {
-    this.store = databases.length > 1 ? quorum(databases) : databases[0];
+    const stores = databases.map((database) => new RedisStore(database));
+    this.store = stores.length > 1 ? quorum(stores) : stores[0];
     this.#listeners = listeners;
   }
 
@@ -80,7 +82,9 @@ export class Engine {
       settings,
       emit: this.emitter(keys, settings),
       onQueued,
-      turn: settings.localTurns > 1 ? new LocalTurn(this.databases[0], keys[0], settings) : undefined,
+      turn: settings.localTurns > 1
+        ? new LocalTurn(this.store, this.databases[0].name("lock", keys[0]), settings)
+        : undefined,
     }) as Promise<Acquired<Outcome, Verdict>>;
   }
 

@@ -1,5 +1,5 @@
-import type { LockBusyError, LockLostError } from "../errors.ts";
-import { ignore, now } from "../time.ts";
+import type { LockBusyError, LockLostError } from "../support/errors.ts";
+import { ignore, now } from "../support/time.ts";
 import type { LockOptions, WaitUntil } from "./options.ts";
 
 /**

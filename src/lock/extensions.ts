@@ -1,8 +1,7 @@
 // How a lease hears at once that another call of its owner, in this process, has extended it. It is plain data that
 // the lease reads for itself, so that nothing of one lease runs in another's call.
-import { idOf } from "../store/names.ts";
-import type { Extension, Store } from "../store/protocol.ts";
-import { perScope } from "../store/scope.ts";
+import { type Extension, idOf, type Store } from "./store/protocol.ts";
+import { perScope } from "../redis/scope.ts";
 
 export interface ExtensionBox {
   latest?: Extension;

@@ -1,4 +1,4 @@
-import { type Check, expect, isObject, safeInteger } from "../check.ts";
+import { type Check, expect, isObject, safeInteger } from "../support/check.ts";
 import { rulesFor, toKeys } from "./options.ts";
 
 /** A lease as JSON, for `resume` in another invocation. It holds the token, so treat it as a secret. */

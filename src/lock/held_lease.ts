@@ -1,11 +1,11 @@
-import { expect } from "../check.ts";
-import { LockLostError } from "../errors.ts";
-import type { Release, Released, Step, Store } from "../store/protocol.ts";
-import { ignore, since } from "../time.ts";
+import { expect } from "../support/check.ts";
+import { LockLostError } from "../support/errors.ts";
+import type { Release, Released, Step, Store } from "./store/protocol.ts";
+import { ignore, since } from "../support/time.ts";
 import { type Emit, keepAlive } from "./events.ts";
 import type { LeaseHandle } from "./handle.ts";
 import { Lease } from "./lease.ts";
-import type { LocalTurn } from "./local_turn.ts";
+import type { LocalTurn } from "./waiting/local_turn.ts";
 import { LOCK_RULES, type Settings } from "./options.ts";
 import { isWorthRetrying, retryRelease } from "./retry.ts";
 import type { Tenure } from "./tenure.ts";

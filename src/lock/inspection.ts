@@ -1,5 +1,5 @@
-import { checkOptions, text } from "../check.ts";
-import type { Snapshot, Store, StoredWaiter } from "../store/protocol.ts";
+import { checkOptions, text } from "../support/check.ts";
+import type { Snapshot, Store, StoredWaiter } from "./store/protocol.ts";
 import { MAX_KEYS } from "./options.ts";
 
 /** A caller in a key's queue. */

@@ -11,10 +11,10 @@ import {
   outOfRange,
   text,
   whole,
-} from "../check.ts";
-import { toJson } from "../json.ts";
-import { UNLIMITED } from "../store/protocol.ts";
-import { DAY } from "../time.ts";
+} from "../support/check.ts";
+import { toJson } from "../support/json.ts";
+import { UNLIMITED } from "./store/protocol.ts";
+import { DAY } from "../support/time.ts";
 
 /** One key, or up to 100 to take together. A key is 1 to 1,024 bytes of well-formed text, compared exactly. */
 export type Keys = string | readonly string[];

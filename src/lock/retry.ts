@@ -1,5 +1,5 @@
-import { LockStoreError } from "../errors.ts";
-import { after, now, sleep } from "../time.ts";
+import { LockStoreError } from "../support/errors.ts";
+import { after, now, sleep } from "../support/time.ts";
 
 const PAUSES = [50, 250, 1_000, 2_000, 4_000, 8_000];
 /** A process that has nothing else to do stays for pauses up to this long, and no longer. */

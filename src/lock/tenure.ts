@@ -1,4 +1,4 @@
-import type { Grant, Term } from "../store/protocol.ts";
+import type { Grant, Term } from "./store/protocol.ts";
 
 /** A grant as its holder keeps it up to date. It is plain data, so it can pass to the next local turn. */
 export interface Tenure extends Grant {

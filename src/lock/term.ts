@@ -1,5 +1,5 @@
-import type { Grant, Term } from "../store/protocol.ts";
-import { since } from "../time.ts";
+import type { Grant, Term } from "./store/protocol.ts";
+import { since } from "../support/time.ts";
 
 /** How long a holder may still believe in a term: the store's figure, less 1% for drift and a bit for late timers. */
 export function timeLeft({ from, span }: Term): number {

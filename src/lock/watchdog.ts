@@ -1,5 +1,5 @@
-import type { Renewal, Store, Term } from "../store/protocol.ts";
-import { after, ignore, now, since, stamp } from "../time.ts";
+import type { Renewal, Store, Term } from "./store/protocol.ts";
+import { after, ignore, now, since, stamp } from "../support/time.ts";
 import type { Emit } from "./events.ts";
 import { closeBox, type ExtensionBox, openBox } from "./extensions.ts";
 import type { Settings } from "./options.ts";

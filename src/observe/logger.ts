@@ -1,5 +1,5 @@
 import type { LockListener } from "../lock/events.ts";
-import { printable } from "../printable.ts";
+import { printable } from "../support/printable.ts";
 
 /**
  * Makes a listener that writes one line an event: losses and errors to `warn`, the rest to `log`.

@@ -1,4 +1,4 @@
-import { callable, number } from "../check.ts";
+import { callable, number } from "../support/check.ts";
 import type { LockListener } from "../lock/events.ts";
 
 /**

@@ -1,9 +1,9 @@
-import { callable, checkOptions, duration, expect, text } from "../check.ts";
+import { callable, checkOptions, duration, expect, text } from "../support/check.ts";
 import type { LockListener } from "../lock/events.ts";
-import type { RedisClient } from "../store/client.ts";
-import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "../store/connect.ts";
-import { Counters } from "../store/stats.ts";
-import { DAY, ignore, sleep } from "../time.ts";
+import type { RedisClient } from "../redis/client.ts";
+import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "../redis/connect.ts";
+import { Counters } from "./counters.ts";
+import { DAY, ignore, sleep } from "../support/time.ts";
 import { ending } from "./ending.ts";
 
 /** Options for {@linkcode UsageStats}. */

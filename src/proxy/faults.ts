@@ -1,4 +1,4 @@
-import { callable, checkOptions, duration, oneOf, whole } from "../check.ts";
+import { callable, checkOptions, duration, oneOf, whole } from "../support/check.ts";
 
 /** What a fault's `when` sees of a request. */
 export interface ProxyRequest {

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
-import { checkOptions, text, whole } from "../check.ts";
+import { checkOptions, text, whole } from "../support/check.ts";
 import { startBackend } from "./backend.ts";
 import type { Fault, FaultOptions } from "./faults.ts";
 import { Gateway } from "./gateway.ts";

@@ -1,6 +1,5 @@
 import { assert, assertEquals, assertMatch } from "@std/assert";
-import * as scripts from "../../src/store/scripts.ts";
-import { runToEnd } from "../support/process.ts";
+import { pathOf, runToEnd } from "../support/process.ts";
 import { test, type World } from "../support/world.ts";
 
 const doctor = ({ env }: World, ...flags: string[]) => runToEnd("src/cli/main.ts", { env, args: ["doctor", ...flags] });
@@ -18,8 +17,11 @@ test(
   async (world) => {
     const { billed } = await world.cost(async () => assertMatch((await doctor(world)).stdout, /^(ok .*\n){15}$/));
     assert(billed <= 300, `${billed} billed commands`);
-    for (const [name, { flaggedHash }] of Object.entries(scripts)) {
-      assertEquals(await world.proxy.command("SCRIPT", "EXISTS", flaggedHash), [1], name);
+    for (const { name } of Deno.readDirSync(pathOf("src/generated"))) {
+      const generated = Deno.readTextFileSync(pathOf(`src/generated/${name}`));
+      for (const [, script, hash] of generated.matchAll(/(\w+): Script = {\n.*\n *flaggedHash: "(\w+)"/g)) {
+        assertEquals(await world.proxy.command("SCRIPT", "EXISTS", hash), [1], script);
+      }
     }
     for (const key of await world.proxy.command("KEYS", "*") as string[]) {
       assert(key.startsWith("edge-lock:doctor-") && await world.proxy.command("TTL", key) as number <= 600, key);

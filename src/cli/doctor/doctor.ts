@@ -1,5 +1,5 @@
 import type { Redis } from "@upstash/redis";
-import { printable } from "../../printable.ts";
+import { printable } from "../../support/printable.ts";
 import type { Flags } from "../arguments.ts";
 import type { Credentials } from "../credentials.ts";
 import { toFailure } from "../failure.ts";

@@ -1,15 +1,15 @@
 // Runs each of the library's scripts, and checks what it did.
-import { debounce } from "../../coordination/debounce.ts";
+import { debounce } from "../../debounce/debounce.ts";
 import { idempotent } from "../../fetch/wrappers.ts";
 import type { JobEnvelope } from "../../jobs/envelope.ts";
 import { defineJob } from "../../jobs/job.ts";
 import { engineOf, soleDatabase } from "../../lock/engine.ts";
 import { Locker } from "../../locker.ts";
 import { UsageStats } from "../../observe/stats.ts";
-import { BurstState } from "../../store/burst.ts";
-import type { RedisClient } from "../../store/client.ts";
-import { CachedValue } from "../../store/once.ts";
-import { Probe } from "../../store/probe.ts";
+import { BurstState } from "../../debounce/burst.ts";
+import type { RedisClient } from "../../redis/client.ts";
+import { CachedValue } from "../../once/cached_value.ts";
+import { Probe } from "./probe.ts";
 import { type Checks, mustBe, ok } from "./finding.ts";
 
 /** How long the scratch keys live. */

@@ -1,10 +1,10 @@
 // What the library assumes of a database, and how fast it is.
 import { engineOf, soleDatabase } from "../../lock/engine.ts";
 import { Locker } from "../../locker.ts";
-import type { RedisClient } from "../../store/client.ts";
-import type { Database } from "../../store/database.ts";
-import { Probe } from "../../store/probe.ts";
-import { ignore, sleep, timed, within } from "../../time.ts";
+import type { RedisClient } from "../../redis/client.ts";
+import type { Database } from "../../redis/database.ts";
+import { Probe } from "./probe.ts";
+import { ignore, sleep, timed, within } from "../../support/time.ts";
 import { formatDuration } from "../duration.ts";
 import { type Checks, type Finding, mustBe, ok, warn } from "./finding.ts";
 

@@ -1,0 +1,82 @@
+-- A key's burst is one hash, so that one HSET makes any change. Items are numbered in order of arrival. The fields are
+--   state      JSON, as below
+--   item:<n>   an item's JSON, until a run that had it succeeds
+--   call:<id>  the number of that call's item, which tells a resent call from a new one
+--   from:<n>   the id of that item's call
+-- In the state, items up to `done` have had their run, those up to `taken` have been given to one, and `last` is the
+-- newest. `runner` is the lease of the run, and `caller` its call. `swept` is how far the last two fields are deleted.
+local Clock = require("redis.lib.clock")
+local integer = require("redis.lib.integer")
+local Reply = require("redis.lib.reply")
+
+local Burst = {}
+
+-- With this many items waiting, the burst runs at once.
+Burst.FULL = 1000
+
+-- The hash outlives the waits and runs that it is needed for by this long.
+local SPARE_LIFE = 3600000
+-- With no item left, it only has to recognise resent calls.
+local IDLE_LIFE = 60000
+
+-- `terms` are `{ call, channel, quiet, maxWait, keep }`. Numbers start at the time, so they are never used again.
+function Burst.open(key, terms)
+  local texts = redis.call("HMGET", key, "state", "call:" .. terms.call)
+  local start = Clock.now
+  local state = texts[1] and cjson.decode(texts[1])
+    or { version = start, swept = start, done = start, taken = start, last = start, largest = 0 }
+  return { key = key, terms = terms, state = state, number = tonumber(texts[2]) }
+end
+
+function Burst.dueAt(burst)
+  local state = burst.state
+  if state.last == state.taken or state.last - state.taken >= Burst.FULL then
+    return Clock.now
+  end
+  return math.min(state.lastAt + burst.terms.quiet, state.firstAt + burst.terms.maxWait)
+end
+
+-- What a caller needs to know. `leader` is the last item of the next run, whose caller tries first.
+function Burst.view(burst)
+  local state = burst.state
+  return {
+    name = burst.key,
+    version = state.version,
+    taken = state.taken,
+    caller = state.caller,
+    leader = math.min(state.last, state.taken + Burst.FULL),
+    isRunning = state.runner ~= nil,
+    due = Burst.dueAt(burst) - Clock.now,
+    latest = (state.firstAt or 0) + burst.terms.maxWait - Clock.now,
+  }
+end
+
+function Burst.prolong(burst)
+  local isIdle = burst.state.done == burst.state.last
+  redis.call("PEXPIRE", burst.key, integer(isIdle and IDLE_LIFE or burst.terms.keep + burst.terms.maxWait + SPARE_LIFE))
+end
+
+-- Writes the state with any further fields, and tells the callers.
+function Burst.save(burst, ...)
+  burst.state.version = burst.state.version + 1
+  redis.call("HSET", burst.key, "state", cjson.encode(burst.state), ...)
+  Burst.prolong(burst)
+  Reply.publish(burst.terms.channel, Burst.view(burst))
+end
+
+-- The fields of one kind, for the items from `first` to `last`.
+function Burst.fields(kind, first, last)
+  local names = {}
+  for number = first, last do
+    table.insert(names, kind .. ":" .. integer(number))
+  end
+  return names
+end
+
+-- The items from `first` on: as many, up to `last`, as are sure to fit in a megabyte or so.
+function Burst.page(key, first, last, largest)
+  local count = math.min(math.floor(1000000 / math.max(largest, 1000)), last - first + 1)
+  return count > 0 and redis.call("HMGET", key, unpack(Burst.fields("item", first, first + count - 1))) or {}
+end
+
+return Burst

@@ -1,0 +1,45 @@
+// Written by `deno task lua`. Read and edit the feature's lua/ folder, not this file.
+// deno-fmt-ignore-file
+
+import type { Script } from "../redis/script.ts";
+
+import * as lock from "./lock.ts";
+
+import * as redis from "./redis.ts";
+
+export const PROBE: Script = {
+  hash: "fdcfc4acced1511b6ee4355dbe71bb6f028f56ae",
+  flaggedHash: "93c41599f764afb55835aefa35d91b2384c9c91c",
+  parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `redis.call("SET", KEYS[1], "first", "PX", "1000")
+redis.call("SET", KEYS[1], "second", "XX", "KEEPTTL")
+local keepsExpiry = redis.call("PTTL", KEYS[1]) > 0
+local isExact = integer(cjson.decode('{"n":"1700000000123456"}').n + 1) == "1700000000123457"
+if ARGV[1] ~= "" then
+Reply.publish(ARGV[1], {})
+end
+return Reply.encode({ works = keepsExpiry and isExact })
+`],
+};
+
+export const PROBE_READERS: Script = {
+  hash: "70484c551d4d9644fa46bc9d6977d9172a9ead15",
+  flaggedHash: "48a9b621704cefb0504525189263d6106db71584",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, `local LIFE = 20000
+local state = { fence = tostring(Limits.SMALL), born = "0", waiting = 0, gone = {}, holders = {} }
+for position = 1, Limits.SMALL do
+state.holders[position] = {
+token = "reader-" .. position,
+fence = tostring(position),
+slot = position - 1,
+since = Clock.now,
+expires = Clock.now + LIFE,
+ttl = LIFE,
+limit = Limits.HOLDERS,
+permits = 1,
+shared = true,
+}
+end
+redis.call("SET", KEYS[1], Formats.joinSmall(state, ""), "PX", tostring(LIFE))
+return Reply.encode({ count = Limits.SMALL })
+`],
+};

@@ -1,0 +1,85 @@
+// Written by `deno task lua`. Read and edit the feature's lua/ folder, not this file.
+// deno-fmt-ignore-file
+
+import type { Script } from "../redis/script.ts";
+
+import * as lock from "./lock.ts";
+
+import * as redis from "./redis.ts";
+
+export const IDEMPOTENCY_LIB_STORED: string = `local Stored = (function()
+local MARK = "edge-lock/1 "
+local Stored = {}
+Stored.terms = cjson.decode(Step.args[1])
+Stored.me = Tombstones.idOf(Request.token)
+function Stored.read()
+local text = redis.call("GET", Step.keys[1])
+if not text then
+return { state = "free", attempt = 0 }
+end
+local headEnd = string.find(text, "\\n", 1, true)
+if not headEnd or string.sub(text, 1, #MARK) ~= MARK then
+error("the key holds a format that this edge-lock does not know", 0)
+end
+return cjson.decode(string.sub(text, #MARK + 1, headEnd - 1)), string.sub(text, headEnd + 1)
+end
+function Stored.write(state, attempt, response, life)
+local head =
+{ state = state, fingerprint = Stored.terms.fingerprint, attempt = attempt, by = Stored.me, at = Clock.now }
+redis.call("SET", Step.keys[1], MARK .. cjson.encode(head) .. "\\n" .. response, "PX", integer(life))
+end
+return Stored
+end)()
+`;
+
+export const REQUEST_BEGIN: Script = {
+  hash: "b85a2b005e9662f768c58b17528070748bf0b9dc",
+  flaggedHash: "e70cf494a5410b5c97eedda6b8922246d72d2a9b",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, IDEMPOTENCY_LIB_STORED, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_STANDING, lock.LOCK_LIB_ACQUIRE, `local STREAMING = 30000
+local head, response = Stored.read()
+local function check()
+if head.state == "free" then
+return nil
+end
+local fingerprint = Stored.terms.fingerprint
+if head.fingerprint ~= fingerprint and head.fingerprint ~= "" and fingerprint ~= "" then
+return { status = "different" }
+end
+if head.state == "streaming" and Clock.now > head.at + STREAMING then
+return { status = "unkept" }
+end
+if head.state ~= "running" then
+return { status = head.state, response = response }
+end
+end
+local function after(answer)
+if answer.status ~= "granted" then
+return nil
+end
+if head.by == Stored.me then
+return { attempt = head.attempt }
+end
+Stored.write("running", head.attempt + 1, "", Stored.terms.running)
+return { attempt = head.attempt + 1 }
+end
+return Acquire.run({ check = check, after = after })
+`],
+};
+
+export const REQUEST_END: Script = {
+  hash: "27ec471a32a64f80cbbdc7b3d265f405673c6b6c",
+  flaggedHash: "afdde5a18f6d20bd102421e483ee6c5238022cc2",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, IDEMPOTENCY_LIB_STORED, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local function before(stands)
+local state = Step.args[2]
+local head = Stored.read()
+local hasEnded = head.by == Stored.me and head.state ~= "running"
+local endsStream = hasEnded and head.state == "streaming" and state == "done"
+if stands and not hasEnded or endsStream then
+Stored.write(state, head.attempt, Step.args[3], Stored.terms.keep)
+end
+Reply.publish(Stored.terms.channel, {})
+return stands or hasEnded
+end
+return Release.run({ before = before })
+`],
+};

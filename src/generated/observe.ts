@@ -1,0 +1,41 @@
+// Written by `deno task lua`. Read and edit the feature's lua/ folder, not this file.
+// deno-fmt-ignore-file
+
+import type { Script } from "../redis/script.ts";
+
+import * as redis from "./redis.ts";
+
+export const STATS_ADD: Script = {
+  hash: "4a96d14c8d28ff29a21aab24d5f5ac03fb7b0a86",
+  flaggedHash: "dd5fc00bae648f352d03e7c9d07c7b4168a2e4ca",
+  parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local MARKER_LIFE = "60000"
+local isFirstCopy = redis.call("SET", KEYS[1], "1", "NX", "PX", MARKER_LIFE)
+local names = {}
+for position, tag in ipairs(cjson.decode(ARGV[1])) do
+for counter, amount in pairs(isFirstCopy and cjson.decode(ARGV[2]) or {}) do
+redis.call("HINCRBY", KEYS[position + 2], counter .. ":" .. tag[2], integer(amount))
+end
+redis.call("PEXPIRE", KEYS[position + 2], ARGV[3])
+if tag[1] ~= "" then
+table.insert(names, tag[1])
+end
+end
+if #names > 0 then
+redis.call("SADD", KEYS[2], unpack(names))
+redis.call("PEXPIRE", KEYS[2], ARGV[3])
+end
+return Reply.encode({})
+`],
+};
+
+export const STATS_READ: Script = {
+  hash: "af9e89133862c6fb87d6a551b2e710bf6267f7fc",
+  flaggedHash: "6f0dfd209660401cab437761bc789115c9f2b12f",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local command = cjson.decode(ARGV[1])
+local items = redis.call(command[1], KEYS[1], unpack(command, 2))
+for position = 1, #items do
+items[position] = items[position] or "0"
+end
+return Reply.encode({ items = items })
+`],
+};

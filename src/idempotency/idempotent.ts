@@ -1,0 +1,90 @@
+import { checkOptions } from "../support/check.ts";
+import type { Acquired, OnQueued } from "../lock/acquisition.ts";
+import { contend } from "../lock/waiting/contend.ts";
+import { type Engine, engineOf, privateSettings, soleDatabase } from "../lock/engine.ts";
+import type { Settings } from "../lock/options.ts";
+import { type Settled, StoredRequest } from "./stored_request.ts";
+import { DAY, now } from "../support/time.ts";
+import { Departure } from "../http/departure.ts";
+import { type Exchange, type Guard, valueFor } from "../http/exchange.ts";
+import { runFirstRequest } from "./first_request.ts";
+import { afterStoreError, commonTerms, keepUntilDone, runUnguarded } from "../http/guarding.ts";
+import { identify } from "./identity.ts";
+import { IDEMPOTENT_RULES, type IdempotentOptionsFor } from "../http/options.ts";
+import { clientLeft, problem } from "../http/responses.ts";
+import { decodeResponse } from "./stored_response.ts";
+
+/** Runs the handler once for each idempotency key, and gives its response to the duplicates. */
+export function idempotentGuard<Args extends unknown[]>(given: IdempotentOptionsFor<Args>): Guard<Args> {
+  const options = checkOptions(given, IDEMPOTENT_RULES, ["locker", "scope"]);
+  const { locker, required, wait = 0, keep = DAY } = options;
+  if (typeof locker !== "function") soleDatabase(engineOf(locker), "idempotent");
+
+  return async (exchange) => {
+    if (/^(GET|HEAD|OPTIONS)$/.test(exchange.request.method)) return runUnguarded(exchange);
+    const identity = await identify(exchange, options);
+    switch (identity.status) {
+      case "no key":
+        return required ? problem(exchange, 400, "The request needs an idempotency key.") : runUnguarded(exchange);
+      case "bad key":
+        return problem(exchange, 400, "An idempotency key is 1 to 255 characters, bare or in double quotes.");
+      case "too large":
+        return problem(exchange, 413, "The request's body is larger than 10 MiB.");
+    }
+
+    const engine = engineOf(valueFor(exchange, locker));
+    const settings = privateSettings(engine, { ...commonTerms(exchange, options, engine), wait, renew: true });
+    const stored = new StoredRequest(soleDatabase(engine, "idempotent"), identity, keep, settings.maxHold);
+    const { idempotency } = exchange;
+    if (idempotency?.lease.key === stored.lockKey) return (await exchange.run({ idempotency })).response;
+    const { done } = keepUntilDone(settings);
+    const departure = new Departure(exchange);
+    let contest;
+    try {
+      contest = await awaitTurn(engine, stored, settings, () => departure.watch()).finally(() => departure.stop());
+    } catch (error) {
+      done();
+      return departure.hasHappened ? clientLeft() : afterStoreError(exchange, options, error);
+    }
+
+    if (contest.status === "granted") {
+      const { lease, outcome: { attempt } } = contest;
+      if (departure.hasHappened) {
+        return lease.finish(stored.end({ state: "free" })).then(done).then(clientLeft);
+      }
+      return await runFirstRequest(exchange, options, { key: identity.key, attempt, lease, stored, done });
+    }
+    done();
+    if (contest.status === "decided") return answerDuplicate(exchange, contest.verdict);
+    return problem(exchange, 409, "A request with this idempotency key is still running.", 1_000);
+  };
+}
+
+/** Ends with the lease, with the first request's outcome, or when the wait is over. */
+function awaitTurn(engine: Engine, stored: StoredRequest, settings: Settings, onQueued: OnQueued) {
+  const end = now() + settings.wait;
+  return contend<unknown, Acquired<{ attempt: number }, Settled>>(engine, stored.lockKey, settings, {
+    end,
+    source: stored.wakeups(),
+    onQueued,
+    async ask(tryLock) {
+      const result = await tryLock<{ attempt: number }, Settled>(stored.begin());
+      const mayChange = result.status === "busy" ||
+        result.status === "decided" && result.verdict.status === "streaming";
+      if (!mayChange || now() >= end) return { status: "done", result };
+      return { status: "waiting", due: result.status === "busy" ? result.error.retryAfter : undefined };
+    },
+  });
+}
+
+function answerDuplicate<Args extends unknown[]>(exchange: Exchange<Args>, settled: Settled): Response {
+  switch (settled.status) {
+    case "done":
+      return exchange.answer(decodeResponse(settled.response, exchange.request, exchange.earlierHeaders()));
+    case "different":
+      return problem(exchange, 422, "This idempotency key was used for a different request.");
+    case "streaming":
+    case "unkept":
+      return problem(exchange, 410, "The request has been carried out, but its response could not be kept.");
+  }
+}

@@ -1,0 +1,55 @@
+import type { Source } from "../redis/channels.ts";
+import type { Database } from "../redis/database.ts";
+import type { Hold, Step } from "../lock/store/protocol.ts";
+import { RedisStore } from "../lock/store/redis_store.ts";
+import { REQUEST_BEGIN, REQUEST_END } from "../generated/idempotency.ts";
+import { DAY } from "../support/time.ts";
+
+/** How a first request ended. `streaming` is `unkept`, but may yet become `done`. */
+export type Ending = { state: "done"; response: string } | { state: "free" | "streaming" | "unkept" };
+
+/** Why a request will not run its handler. */
+export type Settled = { status: "done"; response: string } | { status: "different" | "streaming" | "unkept" };
+
+/** What the store knows of one idempotency key. lua/lib/stored.lua gives the format. */
+export class StoredRequest {
+  readonly lockKey: string;
+  #keys: string[];
+  #terms: { channel: string; fingerprint: string; keep: number; running: number };
+
+  constructor(
+    private database: Database,
+    { id, fingerprint }: { id: string; fingerprint: string },
+    keep: number,
+    maxHold: number,
+  ) {
+    this.lockKey = `idempotent:${id}`;
+    this.#keys = [database.name("response", id)];
+    const running = Math.ceil(keep + Math.min(maxHold, 7 * DAY));
+    this.#terms = { channel: id, fingerprint, keep: Math.ceil(keep), running };
+  }
+
+  /** Its verdict is `Settled`, and a grant's outcome is `{ attempt }`. */
+  begin(): Step {
+    return { script: REQUEST_BEGIN, keys: this.#keys, args: [this.#terms] };
+  }
+
+  /** Its outcome says whether the ending was recorded. */
+  end(ending: Ending): Step {
+    const response = ending.state === "done" ? ending.response : "";
+    return { script: REQUEST_END, keys: this.#keys, args: [this.#terms, ending.state, response] };
+  }
+
+  /** Records an ending, and leaves the lease as it is. */
+  async write({ token, fence }: Pick<Hold, "token" | "fence">, ending: Ending): Promise<void> {
+    await new RedisStore(this.database).release(
+      { keys: [this.lockKey], token, fence },
+      { step: this.end(ending), keepsLease: true },
+      {},
+    );
+  }
+
+  wakeups(): Source<unknown> | undefined {
+    return this.database.broadcasts(this.#terms.channel);
+  }
+}

@@ -1,0 +1,134 @@
+import type { Database } from "../redis/database.ts";
+import type { Step } from "../lock/store/protocol.ts";
+import type { Reply } from "../redis/reply.ts";
+import type { Script } from "../redis/script.ts";
+import { JOB_DELETE, JOB_END, JOB_MARK, JOB_PAUSE, JOB_START } from "../generated/jobs.ts";
+
+/** The guards of one job. Times are whole milliseconds. */
+export interface Guards {
+  /** Safe in a key name. */
+  name: string;
+  pause: string;
+  remember: number;
+  concurrency: number;
+  cooldown: number;
+  maxLostRuns: number;
+  unique?: "until-start" | "until-done";
+  uniqueFor?: number;
+  orderTimeout?: number;
+}
+
+export interface Window {
+  limit: number;
+  per: number;
+  key: string;
+}
+
+/** One envelope, as far as the guards need to know it. */
+export interface Subject {
+  id: string;
+  key: string;
+  attempt: number;
+  /** Set while `id` may also have been given to other arguments. */
+  argsHash?: string;
+  /** The job's `locks`, for these arguments. */
+  locks?: string[];
+}
+
+/** The envelope comes back after `delay`. With `nextArgs`, which are text, it is then the next attempt. */
+export interface Deferral {
+  delay: number;
+  nextArgs?: string;
+  wasLost?: true;
+}
+
+/** Why a delivery does not run. */
+export type Verdict =
+  | { status: "duplicate" | "another's id" }
+  | { status: "deferred"; reason: "busy" | "order" | "rate" | "paused"; retryAfter: number }
+  /** A later attempt of this envelope is on record. */
+  | { status: "stale"; attempt: number; args: string; retryAfter: number };
+
+export type PauseEnd = ["for" | "until", number];
+
+/** The id under which an envelope is recorded if other arguments have its own. */
+export function ownIdOf({ id, argsHash }: Subject): string {
+  return `${id}#${argsHash}`;
+}
+
+/** What the guards of one job keep in Redis. lua/lib/ has a file for each. */
+export class JobState {
+  constructor(private database: Database, private guards: Guards) {}
+
+  /** Says whether the envelope may be sent. */
+  async enqueue(subject: Subject): Promise<boolean> {
+    return (await this.#mark("enqueue", subject)).status === "ok";
+  }
+
+  withdraw(subject: Subject): Promise<unknown> {
+    return this.#mark("withdraw", subject);
+  }
+
+  /** Keeps the `unique` marker of a job that is running. */
+  touch(subject: Subject): Promise<unknown> {
+    return this.#mark("touch", subject);
+  }
+
+  /** For the acquire script: `start` on the job's own key, and `reserve` on its other locks. */
+  begin(step: "reserve" | "start", subject: Subject, rate: Window[]): Step {
+    return this.#step(JOB_START, step, subject, { random: Math.random() }, rate);
+  }
+
+  /** For the release script. Without a deferral, the job has ended for good. */
+  end(subject: Subject, deferral?: Deferral): Step {
+    return this.#step(JOB_END, deferral ? "defer" : "finish", subject, deferral);
+  }
+
+  /** Gives the time left of the pause that now stands. */
+  async pause(end: PauseEnd): Promise<number> {
+    const { ends, now } = await this.#once<{ ends: number }>(JOB_PAUSE, `pause:${this.guards.pause}`, end);
+    return Math.max(ends - now, 0);
+  }
+
+  async unpause(): Promise<void> {
+    await this.#once(JOB_DELETE, `pause:${this.guards.pause}`, []);
+  }
+
+  async clearUnique(key: string): Promise<boolean> {
+    return (await this.#once<{ existed: boolean }>(JOB_DELETE, `unique:${this.guards.name}:${key}`, [])).existed;
+  }
+
+  #step(script: Script, step: string, subject: Subject, details?: object, rate: Window[] = []): Step {
+    const { name, pause, ...guards } = this.guards;
+    const { id, key, attempt, argsHash } = subject;
+    const keys: Record<string, string> = {
+      progress: `progress:${name}:${id}`,
+      booking: `booking:${name}:${id}`,
+      pace: `pace:${name}:${key}`,
+      pause: `pause:${pause}`,
+      ...argsHash && { claim: `claim:${name}:${id}`, ownProgress: `progress:${name}:${ownIdOf(subject)}` },
+      ...guards.unique && { unique: `unique:${name}:${key}` },
+      ...guards.orderTimeout && { order: `order:${name}:${key}`, expected: `expected:${name}:${key}` },
+    };
+    rate.forEach((window, i) => {
+      for (const role of ["rate", "schedule"]) keys[`${role}${i + 1}`] = `${role}:${name}:${window.per}:${window.key}`;
+    });
+    subject.locks?.forEach((lock, i) => keys[`pace${i + 1}`] = `pace:${name}#${lock}`);
+    const terms = {
+      ...{ id, attempt, argsHash, ...guards, ...details },
+      rate: rate.map(({ limit, per }) => ({ limit, per })),
+      roles: Object.fromEntries(Object.keys(keys).map((role, i) => [role, i + 1])),
+    };
+    return { script, keys: Object.values(keys).map((key) => this.database.name("job1", key)), args: [step, terms] };
+  }
+
+  #mark(step: "enqueue" | "withdraw" | "touch", subject: Subject): Promise<{ status: string }> {
+    const { keys, args } = this.#step(JOB_MARK, step, subject);
+    return this.database.runRecent(JOB_MARK, keys, args, { key: `job:${this.guards.name}` });
+  }
+
+  #once<T>(script: Script, key: string, args: unknown[]): Promise<Reply<T>> {
+    const keys = [this.database.name("job1", key), this.database.newMarker()];
+    return this.database.runRecent(script, keys, args, { key: `job:${this.guards.name}` });
+  }
+}

@@ -1,0 +1,62 @@
+import { checkOptions, duration, safeInteger } from "../support/check.ts";
+import { LockBusyError } from "../support/errors.ts";
+import { type Engine, privateSettings, soleDatabase } from "../lock/engine.ts";
+import { isKey, type LockOptions, rulesFor } from "../lock/options.ts";
+import { type Progress, waitFor } from "../lock/waiting/wait_loop.ts";
+import { LatchState } from "./state.ts";
+import { DAY, now } from "../support/time.ts";
+
+/** Options for {@linkcode Locker.latch}. */
+export interface LatchOptions {
+  /** How many different ids open the latch. */
+  count: number;
+  /** How long the latch is kept after the last count, in milliseconds. Default one hour. */
+  ttl?: number;
+}
+
+/** A gate that opens when enough different ids have been counted. */
+export interface Latch {
+  /**
+   * Counts `id`, once however often it is given, and says how many ids are still missing.
+   *
+   * @throws {LockStoreError} If the store did not answer.
+   */
+  countDown(id: string | number): Promise<number>;
+  /**
+   * Resolves when the latch is open.
+   *
+   * @throws {LockBusyError} If it is still shut after `wait`. Its `holders` is the number of ids missing.
+   * @throws {LockStoreError} If the store did not answer.
+   */
+  wait(options?: Pick<LockOptions, "wait" | "signal">): Promise<void>;
+}
+
+export function latch(engine: Engine, key: string, options: LatchOptions): Latch {
+  isKey("key", key);
+  const rules = { count: safeInteger(1), ttl: duration(100, 365 * DAY) };
+  const { count, ttl = DAY / 24 } = checkOptions(options, rules, ["count"]);
+  const state = new LatchState(soleDatabase(engine, "latch"), key, count);
+  return {
+    async countDown(id) {
+      const text = Number.isFinite(id) ? String(id) : id as string;
+      isKey("id", text);
+      return await state.add(text, ttl);
+    },
+
+    async wait(options = {}) {
+      const { wait, signal } = privateSettings(engine, checkOptions(options, rulesFor("wait", "signal")));
+      signal?.throwIfAborted();
+      const end = now() + wait;
+      const ask = async (turn: { signal?: AbortSignal }): Promise<Progress<void>> => {
+        const left = await state.missing({ signal: turn.signal });
+        if (!left) return { status: "done", result: undefined };
+        if (now() < end) return { status: "waiting" };
+        throw new LockBusyError(key, { retryAfter: 1_000, holders: left, waiters: 0 });
+      };
+      const first = await ask({ signal });
+      if (first.status === "done") return;
+      const read = () => ({ status: "waiting", due: 0 } as const);
+      await waitFor({ source: await state.wakeups(), ask, read }, { first, end, signals: [signal] });
+    },
+  };
+}

@@ -1,0 +1,262 @@
+-- Takes keys, finds a grant that was handed over, or queues. It runs as phases, each of which gives the answer, or nil
+-- to go on to the next. See request.lua for KEYS and ARGV.
+--
+-- ARGV[2]: the ask. The request: `{ kind, ticket?, maxWaiters?, echo?, fence? }`, where `kind` is
+--   try        take the keys, or be refused for good and leave the queue
+--   join       take them or queue, at the place of `ticket` if there is one. `echo` asks for a test wake-up
+--   heartbeat  the same, from a waiter whose ask has not changed
+--   offer      take them, or be refused and leave no trace
+--   adopt      the same, with the `fence` that a quorum has agreed on
+-- Reply: `{ status }`, which is granted, queued, busy, deadlock, partial or again; or with a step, decided or late.
+-- See store/protocol.ts.
+local Clock = require("redis.lib.clock")
+local isRecent = require("redis.lib.recent")
+local Reply = require("redis.lib.reply")
+local Limits = require("lock.lib.limits")
+local Request = require("lock.lib.request")
+local Tombstones = require("lock.lib.tombstones")
+local Fence = require("lock.lib.fence")
+local Holders = require("lock.lib.holders")
+local Queue = require("lock.lib.queue")
+local Record = require("lock.lib.record")
+local Term = require("lock.lib.term")
+local Admission = require("lock.lib.admission")
+local Wakeups = require("lock.lib.wakeups")
+local HandOver = require("lock.lib.hand_over")
+local commit = require("lock.lib.commit")
+local Standing = require("lock.lib.standing")
+
+local Acquire = {}
+
+-- What each kind of request does if the keys are taken: queue, or end for good and leave a tombstone, or neither.
+local KINDS = {
+  try = { ends = true },
+  join = { queues = true },
+  heartbeat = { queues = true },
+  offer = {},
+  adopt = {},
+}
+
+local kind = KINDS[Request.kind]
+local ask = cjson.decode(ARGV[2])
+local count = ask.count or 1
+
+-- A fresh request is not the late copy of one that has ended: if it had ended, its tombstone would be here.
+local function isFresh(records)
+  for _, record in ipairs(records) do
+    if Request.sent <= Tombstones.horizon(record.state) then
+      return false
+    end
+  end
+  return math.abs(Clock.now - Request.sent) < Limits.FRESH
+end
+
+local function refuse(call, answer)
+  Standing.leave(call.records)
+  for _, record in ipairs((kind.ends or kind.queues) and call.records or {}) do
+    Record.bury(record, Request.token)
+  end
+  return answer
+end
+
+local function refuseAsBusy(call, blocked, limit)
+  local answer = refuse(call, { status = "busy", retryAfter = 0, holders = 0, waiters = 0, limit = limit })
+  for _, record in ipairs(blocked) do
+    answer.retryAfter = math.max(answer.retryAfter, (Holders.expiries(record) or Clock.now) - Clock.now)
+    answer.holders = math.max(answer.holders, record.tally.holders)
+    answer.waiters = math.max(answer.waiters, record.tally.waiters)
+  end
+  return answer
+end
+
+-- What this grant did to the owner's other holds, for those of them that are in the caller's process.
+local function noteExtended(call, holders)
+  for _, holder in ipairs(holders) do
+    local id = Tombstones.idOf(holder.token)
+    call.extended = call.extended or {}
+    local note = call.extended[id] or { keys = 0, expires = math.huge, seq = math.huge }
+    note.keys = note.keys + 1
+    note.expires = math.min(note.expires, Term.announced(holder))
+    note.seq = math.min(note.seq, holder.seq)
+    call.extended[id] = note
+  end
+end
+
+local function granted(call, holds)
+  for _, hold in ipairs(Request.kind == "adopt" and holds or {}) do
+    hold.holder.fence = Request.fence > hold.holder.fence and Request.fence or hold.holder.fence
+    Holders.update(hold.record, hold.holder)
+    Fence.raise(hold.record, tonumber(Request.fence))
+  end
+  local answer = Admission.describe(holds)
+  answer.extended = call.extended
+  return answer
+end
+
+local function askStep(call, hook)
+  local verdict = call.step[hook] and call.step[hook](call.records)
+  return verdict and refuse(call, { status = "decided", verdict = verdict })
+end
+
+local function refuseIfEnded(call)
+  for _, record in ipairs(call.records) do
+    if Tombstones.has(record.state, Request.token) then
+      return askStep(call, "check") or refuseAsBusy(call, call.records)
+    end
+  end
+end
+
+-- The caller may hold the keys already: they were handed over, or this request was resent.
+local function claimGrant(call)
+  local holds = {}
+  for _, record in ipairs(call.records) do
+    local holder = Holders.find(record, Request.token)
+    if holder then
+      table.insert(holds, { record = record, holder = holder, position = record.position })
+    end
+  end
+  if #holds < count then
+    -- Part of a grant is what a killed script leaves, or a forced release. The caller may still believe in that
+    -- part, so only the caller can give it back.
+    return #holds > 0 and { status = "partial" } or nil
+  end
+  Standing.leave(call.records)
+  for _, hold in ipairs(holds) do
+    local holder = hold.holder
+    if holder.promised then
+      holder.cap = holder.maxHold and math.max(holder.cap, Clock.now + holder.maxHold)
+    end
+    -- A request that has seen the time of the grant was sent after it, so it is no copy from before.
+    if holder.promised or holder.seq == 0 and call.isFresh then
+      noteExtended(call, Term.grant(hold.record, holder, call.isFresh or Request.seen >= holder.since))
+    end
+  end
+  return granted(call, holds)
+end
+
+local function consultStep(call)
+  return askStep(call, "check")
+end
+
+-- An owner passes the queue, which may be waiting for the key that it holds. A pool has other keys to offer.
+local function considerOwner(call)
+  for _, record in ipairs(count == #call.records and call.records or {}) do
+    if not call.ticket and Admission.wouldWaitForItself(record, ask) then
+      return refuse(call, { status = "deadlock" })
+    end
+    if Admission.joinable(record, ask) then
+      ask.passes = "all"
+    end
+  end
+end
+
+local function keepPlace(call)
+  if call.ticket then
+    call.lapsed = Standing.stand(call.records, ask, call.ticket)
+  end
+end
+
+local function isFreeForCaller(record)
+  local head = Queue.head(record)
+  local hasTurn = not head or head.token == Request.token or HandOver.mayPass(ask.passes, head)
+  return (hasTurn or Admission.joinable(record, ask) ~= nil) and Admission.allows(record, ask)
+end
+
+local function takeFreeKeys(call)
+  if ask.passes ~= "all" then
+    HandOver.admitWaiters(call.records)
+  end
+  local free = {}
+  for _, record in ipairs(call.records) do
+    table.insert(isFreeForCaller(record) and free or call.blocked, record)
+  end
+  if #free < count then
+    return nil
+  end
+  local objection = askStep(call, "approve")
+  if objection then
+    return objection
+  end
+  Standing.leave(call.records)
+  local holds = Admission.enter({ unpack(free, 1, count) }, ask, Request.token)
+  for _, hold in ipairs(holds) do
+    noteExtended(call, Term.grant(hold.record, hold.holder, call.isFresh))
+  end
+  return granted(call, holds)
+end
+
+-- Dead entries may be all that is in the way. Each request prunes more of them.
+local function retryIfUnpruned(call)
+  for _, record in ipairs(call.blocked) do
+    if Record.hasBacklog(record) then
+      return { status = "again" }
+    end
+  end
+end
+
+local function refuseIfFull(call)
+  if call.ticket then
+    return nil
+  end
+  for _, record in ipairs(call.records) do
+    local limit = Admission.exceededLimit(record, ask)
+    if kind.queues and record.tally.waiters >= math.min(Request.maxWaiters or math.huge, Limits.WAITERS) then
+      limit = "waiters"
+    end
+    if limit then
+      return refuseAsBusy(call, call.blocked, limit)
+    end
+  end
+end
+
+local function queueOrRefuse(call)
+  if not kind.queues then
+    return refuseAsBusy(call, call.blocked)
+  end
+  if not call.ticket then
+    call.ticket = Fence.next(call.records)
+    Standing.stand(call.records, ask, call.ticket)
+  end
+  if Request.echo then
+    Wakeups.add(Queue.find(call.records[1], Request.token), { status = "echo" })
+  end
+  local answer = Standing.describe(call.records, call.blocked, ask)
+  answer.ticket = call.ticket
+  answer.lapsed = call.lapsed
+  return answer
+end
+
+local PHASES = {
+  refuseIfEnded,
+  claimGrant,
+  consultStep,
+  considerOwner,
+  keepPlace,
+  takeFreeKeys,
+  retryIfUnpruned,
+  refuseIfFull,
+  queueOrRefuse,
+}
+
+-- `step` may have three functions. A verdict from `check(records)`, or from `approve(records)` once the keys are known
+-- to be free, ends the call without a lease. `after(answer)` runs when the records are saved, and gives the answer's
+-- `outcome`. A request may be resent or killed at any command, so all must be safe to run again.
+-- A copy that comes too late for a tombstone to stop it never reaches a step. But a lease can outlast its release's
+-- step, so `after` may be given a grant whose work has ended, and must not begin that again.
+function Acquire.run(step)
+  if next(step) and not isRecent(Request.sent) then
+    return Reply.encode({ status = "late" })
+  end
+  local records = Record.openAll()
+  local call = { step = step, records = records, blocked = {}, isFresh = isFresh(records) }
+  call.ticket = Request.ticket or kind.queues and Standing.ticket(records) or nil
+  local answer
+  for _, phase in ipairs(PHASES) do
+    answer = answer or phase(call)
+  end
+  commit(records)
+  answer.outcome = step.after and step.after(answer)
+  return Reply.encode(answer)
+end
+
+return Acquire

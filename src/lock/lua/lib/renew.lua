@@ -1,0 +1,66 @@
+-- Renews a lease on all of its keys or none. It never adds a holder, so nothing that has ended comes back.
+-- See request.lua for KEYS and ARGV.
+--
+-- ARGV[2]: the lease's fence, or 0 for any. The request: `{ kind, ttl, seq?, maxHold? }`, where `kind` is
+--   prolong  leave at least `ttl`
+--   set      leave exactly `ttl`
+--   resume   prolong, for a new holder of the handle, which has no `seq` yet
+-- Renewals may arrive in any order, so `seq` numbers them. Only the newest may shorten a lease, and none from before
+-- that one (`cut`) lengthens it again.
+-- `maxHold` limits a lease that had no limit in the store.
+-- Reply: `{ held: false }`, or `{ held: true, expires, final?, seq, owned }`.
+local Clock = require("redis.lib.clock")
+local Reply = require("redis.lib.reply")
+local Limits = require("lock.lib.limits")
+local Request = require("lock.lib.request")
+local Holders = require("lock.lib.holders")
+local Record = require("lock.lib.record")
+local Term = require("lock.lib.term")
+local commit = require("lock.lib.commit")
+
+-- A resume skips past every number that the earlier holder may still have in flight.
+local RESUME_GAP = 1000000
+
+local function hasFence(holder, fence)
+  local first = tonumber(holder.fence)
+  return fence == 0 or fence >= first and fence <= first + (holder.spareFences or 0)
+end
+
+local function renewOn(record, holder)
+  local seq = Request.kind == "resume" and holder.seq + RESUME_GAP or Request.seq
+  if seq <= (holder.cut or 0) then
+    return
+  end
+  local shortens = Request.kind == "set" and seq > holder.seq
+  -- A renewal that was sent before this grant is the late copy of an earlier lease's, and confirms nothing.
+  local confirms = not holder.promised or Request.seen >= holder.since
+  local ttl = confirms and Request.ttl or math.min(Request.ttl, Limits.ALIVE)
+  holder.cap = holder.cap or Request.maxHold and Clock.now + Request.maxHold
+  Term.write(record, holder, { ends = Clock.now + ttl, provisional = not confirms, withdrawn = shortens })
+  holder.seq = math.max(holder.seq, seq)
+  holder.cut = shortens and seq or holder.cut
+end
+
+local function renew()
+  local records = Record.openAll()
+  local holds = {}
+  for position, record in ipairs(records) do
+    local holder = Holders.find(record, Request.token)
+    if not holder or not hasFence(holder, tonumber(ARGV[2])) then
+      return Reply.encode({ held = false })
+    end
+    holds[position] = { record = record, holder = holder }
+  end
+
+  local seq = 0
+  for _, hold in ipairs(holds) do
+    renewOn(hold.record, hold.holder)
+    seq = math.max(seq, hold.holder.seq)
+  end
+  local term = Term.describe(holds)
+  commit(records)
+  local owned = holds[1].holder.owner ~= nil
+  return Reply.encode({ held = true, expires = term.expires, final = term.final, seq = seq, owned = owned })
+end
+
+return renew

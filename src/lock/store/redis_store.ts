@@ -1,0 +1,121 @@
+import { FORCE_RELEASE, LOCK } from "../../generated/lock.ts";
+import type { Source } from "../../redis/channels.ts";
+import { type Database, whileLate } from "../../redis/database.ts";
+import { throwIfAlwaysLate } from "../../redis/failure.ts";
+import type { Reply } from "../../redis/reply.ts";
+import { stamp } from "../../support/time.ts";
+import { toGrant, toTerm } from "./grant.ts";
+import {
+  type Answer,
+  type Attempt,
+  type Claim,
+  type Grant,
+  type GrantMessage,
+  type Hold,
+  idOf,
+  type Release,
+  type Released,
+  type Renewal,
+  type Renewed,
+  type RequestOptions,
+  type Snapshot,
+  type Step,
+  type Store,
+  type Wakeup,
+} from "./protocol.ts";
+import { readSnapshots } from "./snapshot.ts";
+
+const PLAIN: Step = { script: LOCK, keys: [], args: [] };
+const FORCE: Step = { ...PLAIN, script: FORCE_RELEASE };
+
+/** Leases in one database. */
+export class RedisStore implements Store {
+  readonly hasQueue = true;
+
+  constructor(private database: Database) {}
+
+  get scope(): object {
+    return this.database.scope;
+  }
+
+  wakeups(token: string): Source<Wakeup> | undefined {
+    return this.database.wakeups(idOf(token));
+  }
+
+  async acquire(claim: Claim, token: string, attempt: Attempt, options: RequestOptions): Promise<Answer> {
+    type Fields = GrantMessage | Exclude<Answer, Grant> | { status: "again" } | { status: "late" };
+    const { keys, ask, maxWaiters, step = PLAIN } = claim;
+    // `again` comes from a crowd that had more dead entries than one script prunes.
+    for (let late = 0;;) {
+      const sent = stamp();
+      const reply = await this.#run<Fields>(step, keys, [token, ask], { maxWaiters, ...attempt }, options);
+      if (reply.status === "granted") return toGrant(reply, claim, token, { sent, now: reply.now });
+      if (reply.status === "queued") return { ...reply, sent };
+      if (reply.status === "late") throwIfAlwaysLate(++late, keys[0]);
+      else if (reply.status !== "again") return reply;
+    }
+  }
+
+  async renew({ keys, token, fence }: Hold, renewal: Renewal, options: RequestOptions): Promise<Renewed | null> {
+    type Fields = { held: boolean; expires: number; final?: boolean; seq: number; owned: boolean };
+    const sent = stamp();
+    const reply = await this.#run<Fields>(PLAIN, keys, [token, fence], renewal, options);
+    return reply.held ? { seq: reply.seq, owned: reply.owned, term: toTerm(reply, { sent, now: reply.now }) } : null;
+  }
+
+  release({ keys, token, fence, rest }: Hold, release: Release, options: RequestOptions): Promise<Released> {
+    const request = {
+      cooldown: release.cooldown || undefined,
+      held: rest && keys.length,
+      keepsLease: release.keepsLease,
+    };
+    return this.#run(release.step ?? PLAIN, rest ? [...keys, ...rest] : keys, [token, fence], request, options);
+  }
+
+  async forceRelease(key: string): Promise<boolean> {
+    type Fields = { held: boolean; again?: true; late?: true; last: string };
+    const token = crypto.randomUUID();
+    for (let last = "", late = 0;;) {
+      const reply: Fields = await this.#run<Fields>(FORCE, [key], [token, last], {}, {});
+      if (!reply.again) return reply.held;
+      if (reply.late) throwIfAlwaysLate(++late, key);
+      last = reply.last;
+    }
+  }
+
+  inspect(keys: string[]): Promise<Snapshot[]> {
+    return readSnapshots(this.database, keys);
+  }
+
+  scan(prefix: string): AsyncIterable<string[]> {
+    return this.database.scan("lock", prefix);
+  }
+
+  /** Runs a feature's own script on a lock's record. The script refuses a request that is not recent. */
+  runOnLock<T>(key: string, step: Step): Promise<Reply<T>> {
+    return whileLate(key, () => this.#run<T>(step, [key], [crypto.randomUUID(), ""], {}, {}));
+  }
+
+  /** ../lua/lib/request.lua gives the layout. */
+  #run<T>(
+    step: Step,
+    locks: string[],
+    [token, subject]: [string, unknown],
+    fields: object,
+    { signal, timeout }: RequestOptions,
+  ): Promise<Reply<T>> {
+    const { database } = this;
+    const { known } = database.rest;
+    const keys: string[] = [];
+    for (const kind of ["lock", "crowd2", "index2"] as const) {
+      for (const key of locks) keys.push(database.name(kind, key));
+    }
+    keys.push(...step.keys);
+    const request = { locks: locks.length, sent: known.storeTime(), seen: known.seen, ...fields };
+    return database.rest.run<T>(step.script, keys, [token, subject, request, ...step.args], {
+      key: locks[0],
+      signal,
+      timeout,
+    });
+  }
+}

@@ -1,0 +1,65 @@
+import type { Source } from "../../redis/channels.ts";
+import type { Step } from "../store/protocol.ts";
+import type { Reply } from "../../redis/reply.ts";
+import type { Acquired, OnQueued } from "../acquisition.ts";
+import type { Engine } from "../engine.ts";
+import type { HeldLease } from "../held_lease.ts";
+import type { Settings } from "../options.ts";
+import { type Progress, waitFor } from "./wait_loop.ts";
+
+/** Tries once for the key, with a step. A refusal leaves no trace. */
+export type TryLock = <Outcome, Verdict>(step: Step) => Promise<Acquired<Outcome, Verdict>>;
+
+export interface Contest<Message, Result> {
+  /** When to give up, by `now()`. From then on, `ask` must be done. */
+  end: number;
+  /** Where the holder's release is announced. */
+  source: Source<Message> | undefined;
+  onQueued?: OnQueued;
+  ask(tryLock: TryLock, signal?: AbortSignal): Promise<Progress<Result>>;
+  /** Default: any message is a reason to ask. */
+  read?(message: Reply<Message>): Progress<Result>;
+}
+
+/**
+ * Waits for what a key's holder leaves behind, and takes the key if there is no holder. Callers join no queue, and
+ * write nothing while they wait. A lease that a try gets is given back, unless that try ends the wait.
+ */
+export async function contend<Message, Result>(
+  engine: Engine,
+  key: string,
+  settings: Settings,
+  { end, source, onQueued, ask, read = () => ({ status: "waiting", due: 0 }) }: Contest<Message, Result>,
+): Promise<Result> {
+  const leases = new Map<Result | undefined, HeldLease>();
+  let isOver = false;
+
+  const askOnce = async ({ signal }: { signal?: AbortSignal }): Promise<Progress<Result>> => {
+    let lease: HeldLease | undefined;
+    let progress: Progress<Result> | undefined;
+    const tryLock: TryLock = async <Outcome, Verdict>(step: Step) => {
+      const tried = await engine.attempt<Outcome, Verdict>([key], { ...settings, probe: true, wait: 0, signal }, {
+        step,
+      });
+      if (tried.status === "granted") lease = tried.lease;
+      return tried;
+    };
+    try {
+      return progress = await ask(tryLock, signal);
+    } finally {
+      if (lease && progress?.status === "done" && !isOver) leases.set(progress.result, lease);
+      else await lease?.finish();
+    }
+  };
+
+  let result: Result | undefined;
+  try {
+    const first = await askOnce(settings);
+    return result = first.status === "done"
+      ? first.result
+      : await waitFor({ source, ask: askOnce, read }, { first, end, signals: [settings.signal, onQueued?.()] });
+  } finally {
+    isOver = true;
+    for (const [ofResult, lease] of leases) if (ofResult !== result) await lease.finish();
+  }
+}

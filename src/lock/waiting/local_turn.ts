@@ -1,0 +1,180 @@
+// `localTurns`: callers in one process stand in a line, and only the first of them talks to the store. The line is
+// plain data. On Workers, where one request may not wake another, each caller watches it with a timer of its own.
+import { onAbort } from "../../support/abort.ts";
+import { Inbox } from "../../support/inbox.ts";
+import { isWorkers, showLife, SILENCE } from "../../support/runtime.ts";
+import { perScope } from "../../redis/scope.ts";
+import { type Busy, HARMLESS_TTL, type Store } from "../store/protocol.ts";
+import { ignore, now, since } from "../../support/time.ts";
+import { keepAlive } from "../events.ts";
+import type { Settings } from "../options.ts";
+import type { Tenure } from "../tenure.ts";
+import { isAmple } from "../term.ts";
+
+/** On Workers, the longest pause between two looks. */
+const LONGEST_NAP = 100;
+/** After a turn this long, the next caller asks the store, which alone knows whether the key has been forced. */
+const LONG_TURN = 4_000;
+
+interface Caller {
+  settings: Pick<Settings, "ttl" | "renew" | "localTurns">;
+  state: "waiting" | "holding" | "gone";
+  /** What it holds, or has been passed and has yet to notice. */
+  tenure?: Tenure;
+  /** How many turns this tenure had before. */
+  turnsBefore: number;
+  lookedAt: number;
+  /** Not set on Workers. */
+  wake?: () => void;
+}
+
+const linesOf = perScope<Caller[]>();
+
+/** The store does not know a turn's `maxHold`, so a short ttl has to free the key of a holder that crashes. */
+export function forTurns(settings: Settings): Settings {
+  return { ...settings, ttl: Math.min(settings.ttl, Math.max(2 * settings.maxHold, 1_000)) };
+}
+
+/** One call's place in the line for a key. */
+export class LocalTurn {
+  #lines: Map<string, Caller[]>;
+  #name: string;
+  #line: Caller[];
+  #me: Caller;
+  #mayPassOn = true;
+  #hasPassedOn = false;
+  #stopLooking = ignore;
+
+  /** `name` is the Redis key of the lock. */
+  constructor(private store: Store, name: string, private settings: Settings) {
+    const { ttl, renew, localTurns } = settings;
+    this.#lines = linesOf(store);
+    this.#name = name;
+    this.#line = this.#lines.get(this.#name) ?? [];
+    this.#me = { settings: { ttl, renew, localTurns }, state: "waiting", turnsBefore: 0, lookedAt: now() };
+    this.#line.push(this.#me);
+    this.#lines.set(this.#name, this.#line);
+  }
+
+  /** Waits behind the neighbours. Gives the key if one passed it on, or undefined when it is time to ask the store. */
+  async wait(end: number, onWait: () => (AbortSignal | undefined)[]): Promise<Tenure | Busy | undefined> {
+    if (this.#hasCome()) return this.#takeUp();
+    if (this.#line.length - 2 >= this.settings.maxWaiters) return { ...this.#busy(), limit: "waiters" };
+    if (now() >= end) return this.#busy();
+
+    const inbox = new Inbox<AbortSignal | undefined>();
+    if (!isWorkers()) this.#me.wake = () => inbox.post(undefined);
+    const stopListening = onWait().map((signal) => onAbort(signal, () => inbox.post(signal)));
+    try {
+      do {
+        (await inbox.next(Math.min(this.#nap(), end - now())))?.throwIfAborted();
+        if (this.#hasCome()) return this.#takeUp();
+      } while (now() < end);
+      return this.#busy();
+    } finally {
+      for (const stop of stopListening) stop();
+    }
+  }
+
+  hold(tenure: Tenure): void {
+    this.#stopLooking();
+    // A caller that was taken for dead holds its lease outside the line.
+    if (this.#me.state === "waiting") Object.assign(this.#me, { state: "holding", tenure, lookedAt: now() });
+  }
+
+  get hasPassedOn(): boolean {
+    return this.#hasPassedOn;
+  }
+
+  /** The key must go back to the store after this turn. */
+  keepFromNeighbours(): void {
+    this.#mayPassOn = false;
+  }
+
+  /** Passes the key to the next caller, if it may have it without a request. */
+  passOn(): boolean {
+    const { state, tenure, turnsBefore } = this.#me;
+    const next = this.#line[1];
+    if (!this.#mayPassOn || state !== "holding" || !tenure?.spareFences || !next) return false;
+    const { ttl, renew, localTurns } = next.settings;
+    if (ttl !== this.settings.ttl || !renew || turnsBefore + 1 >= localTurns) return false;
+    const passed = {
+      ...tenure,
+      fence: tenure.fence + 1,
+      spareFences: tenure.spareFences - 1,
+      renewAt: this.settings.renew ? tenure.renewAt : undefined,
+      limit: undefined,
+    };
+    if (!isAmple(passed, ttl, tenure.roundTrip) || tenure.provisional && ttl > HARMLESS_TTL) return false;
+    Object.assign(next, { tenure: passed, turnsBefore: turnsBefore + 1 });
+    this.#hasPassedOn = true;
+    return true;
+  }
+
+  /** Leaves the line, and gives back a key that was passed to this caller too late. */
+  leave(): void {
+    this.#stopLooking();
+    this.#remove(this.#me, this.#me.state === "waiting");
+  }
+
+  #hasCome(): boolean {
+    this.#me.lookedAt = now();
+    while (this.#me.state !== "gone" && this.#line[0] !== this.#me) {
+      const first = this.#line[0];
+      const hasDied = isWorkers() && isDead(first);
+      const isSlow = first.state === "holding" && now() - first.lookedAt > LONG_TURN;
+      if (!hasDied && !isSlow) return false;
+      this.#remove(first, hasDied);
+    }
+    return true;
+  }
+
+  #takeUp(): Tenure | undefined {
+    const { tenure } = this.#me;
+    if (tenure && isAmple(tenure, this.settings.ttl, tenure.roundTrip)) return tenure;
+    this.#giveBack(this.#me);
+    this.#me.turnsBefore = 0;
+    this.#stopLooking = showLife(this.#me);
+    return undefined;
+  }
+
+  /** The next in line looks most often, and less so the longer the first has been there. */
+  #nap(): number {
+    if (!isWorkers()) return LONG_TURN / 4;
+    const first = this.#line[0];
+    const position = this.#line.indexOf(this.#me);
+    return Math.min(Math.max(position ** 2, (now() - first.lookedAt) / 20), LONGEST_NAP);
+  }
+
+  #remove(caller: Caller, givesBack: boolean): void {
+    if (caller.state === "gone") return;
+    if (givesBack) this.#giveBack(caller);
+    const position = this.#line.indexOf(caller);
+    caller.state = "gone";
+    this.#line.splice(position, 1);
+    if (!this.#line.length) this.#lines.delete(this.#name);
+    else if (position === 0) this.#line[0].wake?.();
+  }
+
+  #giveBack(caller: Caller): void {
+    const { tenure } = caller;
+    caller.tenure = undefined;
+    if (!tenure || tenure.hasHandle) return;
+    keepAlive(this.settings.waitUntil, this.store.release(tenure, {}, {}).catch(ignore));
+  }
+
+  #busy(): Busy {
+    const { tenure } = this.#line[0];
+    const retryAfter = Math.ceil(tenure ? Math.max(keptFor(tenure), 0) : this.settings.ttl);
+    return { status: "busy", retryAfter, holders: 1, waiters: this.#line.length - (tenure ? 2 : 1) };
+  }
+}
+
+/** How long a lease lasts without a renewal. Its holder stops believing in it a little sooner. */
+function keptFor({ term, limit = term }: Tenure): number {
+  return Math.min(term.span - since(term.from), limit.span - since(limit.from));
+}
+
+function isDead({ state, tenure, lookedAt }: Caller): boolean {
+  return state === "holding" ? keptFor(tenure!) <= 0 : now() - lookedAt > SILENCE;
+}

@@ -1,0 +1,68 @@
+import { LockStoreError } from "../../support/errors.ts";
+import type { Claim, Ending, Store } from "../store/protocol.ts";
+import { ignore, jitter, now, sleep, within } from "../../support/time.ts";
+import { keepAlive } from "../events.ts";
+import type { Settings } from "../options.ts";
+import { insist } from "../retry.ts";
+import { waitFor } from "./wait_loop.ts";
+import { type Result, Waiter } from "./waiter.ts";
+
+/** How long a failed or cancelled call waits to hear that it has left the queue. */
+const FAREWELL = 1_000;
+/** How many grants of one call may be partial. */
+const MOST_PARTIAL = 3;
+
+export interface Call {
+  store: Store;
+  claim: Claim;
+  settings: Settings;
+  /** When to give up, by `now()`. */
+  end: number;
+  /** Called when the call has to wait. It gives the signals that cancel the wait. */
+  onWait(): (AbortSignal | undefined)[];
+}
+
+/** One call's way to its ending. However it fails, it leaves the queue and gives back a grant that raced it. */
+export async function waitForGrant(call: Call): Promise<{ ending: Ending; roundTrip: number }> {
+  const { store, claim, settings, end } = call;
+  let ticket: string | undefined;
+  let refusals = 0;
+  let partials = 0;
+  // A token is refused or granted once, so each round has a new one.
+  while (true) {
+    const waiter = new Waiter(store, claim, settings.renew, ticket);
+    const result = await converse(call, waiter);
+    if (result.status === "partial") {
+      await withdraw(call, waiter);
+      ticket = waiter.ticket;
+      if (++partials < MOST_PARTIAL) continue;
+      throw new LockStoreError(
+        "rejected",
+        claim.keys[0],
+        new Error("the store kept giving this call only some of its keys"),
+      );
+    }
+    if (result.status !== "busy" || store.hasQueue || now() >= end) {
+      return { ending: result, roundTrip: waiter.roundTrip };
+    }
+    const pause = jitter(Math.min(10 * 2 ** refusals++, 400, result.retryAfter + 10), 1.5);
+    await sleep(Math.min(pause, Math.ceil(end - now())), ...call.onWait());
+  }
+}
+
+async function converse(call: Call, waiter: Waiter): Promise<Result> {
+  const { settings: { signal, probe }, end } = call;
+  try {
+    const first = await waiter.start(probe ? "offer" : now() < end ? "join" : "try", { signal });
+    return first.status === "done" ? first.result : await waitFor(waiter, { first, end, signals: call.onWait() });
+  } catch (error) {
+    await withdraw(call, waiter);
+    throw error;
+  }
+}
+
+async function withdraw({ store, claim, settings }: Call, { token }: Waiter): Promise<void> {
+  const sent = insist(() => store.release({ keys: claim.keys, token, fence: 0 }, {}, {})).then(ignore, ignore);
+  keepAlive(settings.waitUntil, sent);
+  await within(sent, FAREWELL, ignore);
+}

@@ -1,0 +1,139 @@
+import { onAbort } from "../../support/abort.ts";
+import { Inbox } from "../../support/inbox.ts";
+import { type ChannelEvent, type Source, TICK } from "../../redis/channels.ts";
+import type { RequestOptions } from "../store/protocol.ts";
+import type { Reply } from "../../redis/reply.ts";
+import { now } from "../../support/time.ts";
+import { Listening } from "./listening.ts";
+import { Pace } from "./pace.ts";
+
+export interface Waiting {
+  status: "waiting";
+  /** Milliseconds until something may change. */
+  due?: number;
+  /** It replaces what an earlier message said, even if it is later. */
+  supersedes?: boolean;
+  /** Waiters in front. */
+  ahead?: number;
+  /** The store had sent a wake-up that never came. */
+  missedWakeup?: boolean;
+}
+
+export type Progress<Result> = Waiting | { status: "done"; result: Result };
+
+/** The circumstances of one request. */
+export interface Turn extends RequestOptions {
+  /** The time is up, so the answer must be `done`. */
+  isLast: boolean;
+  /** No wake-up will come. */
+  polls: boolean;
+  /** The script should publish a message, to test the stream. */
+  echo: boolean;
+  sharedChannel?: string;
+}
+
+/** Something to wait for. */
+export interface Goal<Message, Result> {
+  source: Source<Message> | undefined;
+  canEcho?: boolean;
+  /** Asks the store. */
+  ask(turn: Turn): Promise<Progress<Result>>;
+  /** Reads a wake-up. */
+  read(message: Reply<Message>): Progress<Result>;
+}
+
+export interface WaitOptions {
+  /** What the first request found. */
+  first: Waiting;
+  /** When to give up, by `now()`. */
+  end: number;
+  signals: (AbortSignal | undefined)[];
+}
+
+type Event<Message, Result> =
+  | ChannelEvent<Message>
+  | { type: "answer"; progress: Progress<Result>; wasRoutine: boolean }
+  | { type: "failure"; error: unknown }
+  | { type: "cancelled"; reason: unknown };
+
+/**
+ * Waits for a goal: on a wake-up stream where there is one, by polling where there is not, and through a brief outage.
+ * At most one request is in flight. However it ends, it leaves no timer, listener or stream.
+ */
+export async function waitFor<Message, Result>(goal: Goal<Message, Result>, options: WaitOptions): Promise<Result> {
+  const { first, end, signals } = options;
+  const inbox = new Inbox<Event<Message, Result>>();
+  const pace = new Pace();
+  const over = new AbortController();
+  let request: "none" | "in flight" | "last in flight" = "none";
+
+  const untilRequest = () => request === "none" ? Math.min(pace.nextAt(listening.hearing), end) - now() : Infinity;
+  const listening: Listening<Message> = new Listening(goal.source, goal.canEcho ?? false, (event) => {
+    if (event.type !== "tick" || untilRequest() < TICK && end - now() > TICK) inbox.post(event);
+  });
+
+  const send = () => {
+    const isLast = now() >= end;
+    const echo = listening.takeEcho();
+    const { hearing, sharedChannel } = listening;
+    const wasRoutine = !pace.isPrompted && !isLast;
+    request = isLast ? "last in flight" : "in flight";
+    pace.sending(hearing);
+    goal.ask({ isLast, echo, polls: hearing === "polling" && !echo, sharedChannel, signal: over.signal }).then(
+      (progress) => inbox.post({ type: "answer", progress, wasRoutine }),
+      (error) => inbox.post({ type: "failure", error }),
+    );
+  };
+
+  const stopListening = signals.map((signal) =>
+    onAbort(signal, () => inbox.post({ type: "cancelled", reason: signal?.reason }))
+  );
+  try {
+    pace.answered(first.due, first.ahead);
+    while (true) {
+      if (request === "none" && now() < end) listening.keepOpen(pace.ahead);
+      const event = await inbox.next(untilRequest());
+      switch (event?.type) {
+        case undefined:
+          if (untilRequest() <= 0) send();
+          break;
+        case "tick":
+          if (request === "none") send();
+          break;
+        case "answer": {
+          const { progress, wasRoutine } = event;
+          if (progress.status === "done" ? wasRoutine : progress.missedWakeup) listening.doubt();
+          if (progress.status === "done") return progress.result;
+          request = "none";
+          pace.answered(progress.due, progress.ahead);
+          break;
+        }
+        case "failure":
+          if (now() >= end) throw event.error;
+          request = "none";
+          pace.failed(event.error);
+          break;
+        case "message": {
+          const progress = goal.read(event.message);
+          if (progress.status === "done") return progress.result;
+          if (progress.due !== undefined) pace.lookIn(progress.due, progress.supersedes);
+          break;
+        }
+        case "live":
+          // What was published before the stream opened is lost, so look once more.
+          listening.wentLive();
+          pace.lookIn(0);
+          break;
+        case "down":
+          listening.close();
+          break;
+        case "cancelled":
+          throw event.reason;
+      }
+    }
+  } finally {
+    for (const stop of stopListening) stop();
+    over.abort();
+    listening.close();
+  }
+}

@@ -1,0 +1,105 @@
+import { LockStoreError } from "../../support/errors.ts";
+import { toGrant } from "../store/grant.ts";
+import {
+  type Answer,
+  type Attempt,
+  type Claim,
+  type Ending,
+  type GrantMessage,
+  HARMLESS_TTL,
+  type Queued,
+  type RequestOptions,
+  type Store,
+  type Wakeup,
+} from "../store/protocol.ts";
+import type { Reply } from "../../redis/reply.ts";
+import { now } from "../../support/time.ts";
+import { isAmple, timeLeft } from "../term.ts";
+import type { Goal, Progress, Turn, Waiting } from "./wait_loop.ts";
+
+/** How many grants in a row may arrive too late to use. */
+const MOST_SPOILT = 3;
+
+/** How one token's part in a call ends. */
+export type Result = Exclude<Answer, Queued>;
+
+/** One token's requests for a claim, and what it makes of wake-ups. */
+export class Waiter implements Goal<Wakeup, Result> {
+  readonly token = crypto.randomUUID();
+  readonly canEcho = true;
+  /** Of its last request. */
+  roundTrip = 0;
+  #queued?: Queued;
+  /** How the store was last told to reach it. */
+  #reach?: string;
+
+  /** A `ticket` keeps the place of an earlier token of the same call. */
+  constructor(private store: Store, private claim: Claim, private renews: boolean, public ticket?: string) {}
+
+  get source() {
+    return this.store.wakeups(this.token);
+  }
+
+  /** The first request. */
+  start(kind: "try" | "offer" | "join", options: RequestOptions): Promise<Progress<Result>> {
+    const polls = kind === "join" && !this.source;
+    const claim = polls ? { ...this.claim, ask: { ...this.claim.ask, polls: true as const } } : this.claim;
+    return this.#send(claim, kind === "offer" ? { kind } : { kind, ticket: this.ticket }, options);
+  }
+
+  async ask({ isLast, polls, echo, sharedChannel, signal }: Turn): Promise<Progress<Result>> {
+    const claim = { ...this.claim, ask: { ...this.claim.ask, polls: polls || undefined, channel: sharedChannel } };
+    const ticket = this.ticket!;
+    if (isLast) return await this.#send(claim, { kind: "try", ticket }, { signal });
+    const reach = `${polls} ${sharedChannel}`;
+    const attempt: Attempt = reach === this.#reach && !echo
+      ? { kind: "heartbeat", ticket }
+      : { kind: "join", ticket, echo: echo || undefined };
+    // A heartbeat that hangs must be given up in time for another.
+    const progress = await this.#send(claim, attempt, { signal, timeout: 1_500 + 3 * this.roundTrip });
+    this.#reach = reach;
+    return progress;
+  }
+
+  read(wakeup: Reply<Wakeup>): Progress<Result> {
+    if (wakeup.status === "echo") return { status: "waiting" };
+    // With several keys, one key's later expiry says nothing of another's.
+    if (wakeup.status === "due") return { status: "waiting", due: wakeup.due, supersedes: !this.claim.ask.group };
+    const grant = this.#believe(wakeup);
+    return grant ? { status: "done", result: grant } : { status: "waiting", due: 0 };
+  }
+
+  /** A pushed grant that cannot be taken as it is gives undefined, and is claimed by a request. */
+  #believe(message: Reply<GrantMessage>): Ending | undefined {
+    const { ttl } = this.claim.ask;
+    const latest = this.#queued!;
+    // It is timed from the last answer, and that answer may have come after it and found it gone.
+    if (Number(message.fence) <= Number(latest.lastFence)) return undefined;
+    // A provisional term is only of use to a lease that will renew it, and that did not ask for a long one.
+    if (message.provisional && (!this.renews || ttl > HARMLESS_TTL)) return undefined;
+    // An earlier release announces more than the ttl if the owner's next call extends the lease, and may take that back.
+    const expires = Math.min(message.expires, message.now + ttl);
+    const grant = toGrant({ ...message, expires }, this.claim, this.token, latest);
+    return isAmple(grant, ttl, this.roundTrip) ? grant : undefined;
+  }
+
+  /** A grant that is provisional, or has run out on its way here, is asked for again. */
+  async #send(claim: Claim, attempt: Attempt, options: RequestOptions): Promise<Progress<Result>> {
+    for (let spoilt = 0; spoilt < MOST_SPOILT; spoilt++) {
+      const sentAt = now();
+      const answer = await this.store.acquire(claim, this.token, attempt, options);
+      this.roundTrip = now() - sentAt;
+      if (answer.status === "queued") return this.#stillQueued(answer);
+      if (answer.status !== "granted" || !answer.provisional && timeLeft(answer.term) > 0) {
+        return { status: "done", result: answer };
+      }
+    }
+    throw new LockStoreError("timeout", claim.keys[0], new Error("each lease expired before the reply arrived"));
+  }
+
+  #stillQueued(answer: Queued): Waiting {
+    this.#queued = answer;
+    this.ticket = answer.ticket;
+    return { status: "waiting", due: answer.due, ahead: answer.ahead, missedWakeup: answer.lapsed };
+  }
+}

@@ -1,0 +1,100 @@
+import { byteLength } from "../support/check.ts";
+import { quickHash } from "../support/hash.ts";
+import { uncachedFetch } from "../support/runtime.ts";
+import type { Source } from "../redis/channels.ts";
+import type { Database } from "../redis/database.ts";
+import { unreadable } from "../redis/failure.ts";
+import type { Step } from "../lock/store/protocol.ts";
+import { RedisStore } from "../lock/store/redis_store.ts";
+import { ONCE_BEGIN, ONCE_END, ONCE_FORGET, ONCE_LOOK } from "../generated/once.ts";
+
+/** Not JSON, so that the SDK leaves `"42"` and `null` as they were stored. */
+const MARK = "edge-lock/1 ";
+/** In base64, this is just under Upstash's 10 MB a request or reply. */
+const LARGEST = 7 * 2 ** 20;
+
+/** A value that the store has. It is `new` if its computation ended while the caller waited. */
+export interface Found {
+  text: string;
+  /** Names its computation. A plain read does not tell. */
+  id?: string;
+  age: "new" | "fresh" | "stale" | "expired";
+}
+
+/** What a caller knows: the last computation, and whether it refused that one's value. */
+export interface Acquaintance {
+  known?: string;
+  rejected?: true;
+}
+
+export interface Announcement {
+  name?: string;
+  news?: Found;
+}
+
+/** One key's cached value. lua/lib/cache.lua gives the format. */
+export class CachedValue {
+  readonly lockKey: string;
+  /** The value's Redis key. */
+  readonly name: string;
+  #keys: string[];
+
+  constructor(readonly database: Database, readonly key: string) {
+    this.lockKey = `once:${key}`;
+    this.name = database.name("value", key);
+    this.#keys = [this.name, database.name("note1", key), database.name("copy1", key)];
+  }
+
+  /** One command, which a replica that lags may answer. Next.js may cache a plain read, so there it is a script. */
+  async read(signal?: AbortSignal): Promise<Found | undefined> {
+    if (uncachedFetch()) return (await this.look({}, signal)).news;
+    const text = await this.database.rest.call((redis) => redis.get(this.name), { key: this.key, signal });
+    return text === null ? undefined : { text: text as string, age: "fresh" };
+  }
+
+  look(caller: Acquaintance, signal?: AbortSignal): Promise<{ news?: Found; isTaken: boolean }> {
+    const keys = [...this.#keys, this.database.name("lock", this.lockKey)];
+    return this.database.rest.run(ONCE_LOOK, keys, [caller], { key: this.key, signal });
+  }
+
+  /** Its verdict is `Found`. Its outcome has the last computation's `id`, and may be `Found` too. */
+  begin(caller: Acquaintance, stale: number): Step {
+    return { script: ONCE_BEGIN, keys: this.#keys, args: [{ ...caller, stale }] };
+  }
+
+  /** Its outcome is `"stored"`, `"forgotten"`, or false if the lease was gone. */
+  store(json: string, terms: { keep: number; stale: number }): Step {
+    return this.#end(terms, MARK + json);
+  }
+
+  /** For a computation that gave nothing to store. `restFor` puts off the next refresh. */
+  giveUp(restFor?: number): Step {
+    return this.#end({ restFor }, "");
+  }
+
+  async forget(): Promise<boolean> {
+    const marker = this.database.newMarker();
+    const step = { script: ONCE_FORGET, keys: [...this.#keys, marker], args: [] };
+    return (await new RedisStore(this.database).runOnLock<{ existed: boolean }>(this.lockKey, step)).existed;
+  }
+
+  announcements(): Source<Announcement> | undefined {
+    return this.database.broadcasts(quickHash(this.name));
+  }
+
+  /** The value's JSON. */
+  jsonOf({ text }: Found): string {
+    if (typeof text !== "string" || !text.startsWith(MARK)) throw unreadable(this.key);
+    return text.slice(MARK.length);
+  }
+
+  #end(terms: object, text: string): Step {
+    return { script: ONCE_END, keys: this.#keys, args: [{ ...terms, channel: quickHash(this.name) }, text] };
+  }
+}
+
+/** A script's reply escapes some characters twice, so each of those counts as four bytes. */
+export function isTooLargeToCache(json: string): boolean {
+  if (json.length * 4 <= LARGEST) return false;
+  return byteLength(json) + 3 * (json.length - json.replace(/["\\/]/g, "").length) > LARGEST;
+}

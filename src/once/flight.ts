@@ -1,0 +1,80 @@
+// Lets callers in one process share one piece of work. A flight is plain data. On Workers, where one request may not
+// wake another, each follower watches it with a timer of its own, and the leader shows that its request still runs.
+import { onAbort } from "../support/abort.ts";
+import { LockStoreError } from "../support/errors.ts";
+import { Inbox } from "../support/inbox.ts";
+import { isWorkers, showLife, SILENCE } from "../support/runtime.ts";
+import { now } from "../support/time.ts";
+
+/** How a flight ended for its followers. After `abandoned`, one of them leads the next. */
+export type Landing<T> = { status: "landed"; value: T } | { status: "failed"; error: unknown } | {
+  status: "abandoned";
+};
+
+export class Flight<T> {
+  /** The leader has found that it has to wait or work, so followers' deadlines now count. */
+  #isSlow = false;
+  #landing?: Landing<T>;
+  #life = { lookedAt: now() };
+  #followers = new Set<() => void>();
+
+  constructor(private flights: Map<string, Flight<T>>, private name: string) {
+    flights.set(name, this);
+  }
+
+  /** How many follow it. */
+  get size(): number {
+    return this.#followers.size;
+  }
+
+  /** Does the work. Followers get its value, or its store error. Any other error is the leader's own. */
+  async lead(work: () => Promise<T>): Promise<T> {
+    const stopShowingLife = showLife(this.#life);
+    try {
+      const value = await work();
+      this.end({ status: "landed", value });
+      return value;
+    } catch (error) {
+      this.end(error instanceof LockStoreError ? { status: "failed", error } : { status: "abandoned" });
+      throw error;
+    } finally {
+      stopShowingLife();
+    }
+  }
+
+  /** Gives undefined if the time `end` comes first. */
+  async follow(end: number, signal?: AbortSignal): Promise<Landing<T> | undefined> {
+    const inbox = new Inbox<void>();
+    const wake = isWorkers() ? () => {} : () => inbox.post();
+    const started = now();
+    const stopListening = onAbort(signal, () => inbox.post());
+    this.#followers.add(wake);
+    try {
+      while (!this.#landing) {
+        const left = this.#isSlow ? end - now() : Infinity;
+        if (left <= 0) return undefined;
+        const nap = isWorkers() ? Math.min(1 + (now() - started) / 10, 50) : Infinity;
+        await inbox.next(Math.min(left, nap));
+        signal?.throwIfAborted();
+        if (isWorkers() && now() - this.#life.lookedAt > SILENCE) this.end({ status: "abandoned" });
+      }
+      return this.#landing;
+    } finally {
+      this.#followers.delete(wake);
+      stopListening();
+    }
+  }
+
+  slowDown(): void {
+    if (this.#isSlow) return;
+    this.#isSlow = true;
+    for (const wake of this.#followers) wake();
+  }
+
+  /** Only the first ending counts. */
+  end(landing: Landing<T>): void {
+    this.#landing ??= landing;
+    if (this.flights.get(this.name) === this) this.flights.delete(this.name);
+    for (const wake of this.#followers) wake();
+  }
+}

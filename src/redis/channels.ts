@@ -1,0 +1,117 @@
+import { isWorkers } from "../support/runtime.ts";
+import { after, ignore, now } from "../support/time.ts";
+import type { Endpoint } from "./client.ts";
+import type { Knowledge } from "./knowledge.ts";
+import { openStream, type StreamEvent } from "./stream.ts";
+
+/** Streams count against a runtime's limit on fetches, which is 256 on Bun. */
+const MOST_STREAMS = 64;
+/** The rest are kept for the waiters that need one most. */
+const ORDINARY_STREAMS = 48;
+/** On Workers, a waiter this near the head of its queue is one of those. */
+const NEAR = 16;
+/** On Workers, a stream whose listener has been silent for this long ended with its request. */
+const ABANDONED = 10_000;
+/** How often a stream with many listeners prompts those that are due, so that their heartbeats share requests. */
+export const TICK = 250;
+
+export type ChannelEvent<Message> = StreamEvent<Message> | { type: "tick" };
+type Post<Message> = (event: ChannelEvent<Message>) => void;
+
+export interface Subscription {
+  /** Set if the waiter shares a channel, which its requests must then name. */
+  sharedChannel?: string;
+  /** Shows that the listener's request still runs. */
+  touch(): void;
+  close(): void;
+}
+
+/** Wake-ups for one waiter. */
+export interface Source<Message> {
+  known: Knowledge;
+  /** Gives undefined if the process has no stream to spare. */
+  subscribe(post: Post<Message>, ahead: number): Subscription | undefined;
+}
+
+const open = new Map<string, Channel>();
+
+/** One stream, and those who listen to it by their ids. A message that is `to` nobody goes to all. */
+class Channel {
+  touchedAt = now();
+  #listeners = new Map<string, Post<unknown>>();
+  #isLive = false;
+  #stopTicking = ignore;
+  #closeStream: () => void;
+
+  constructor(readonly name: string, endpoint: Endpoint, id: string, known: Knowledge) {
+    open.set(name, this);
+    this.#closeStream = openStream<{ to?: string }>(endpoint, id, (event) => {
+      if (event.type === "live") this.#isLive = true;
+      if (event.type === "down") this.#close();
+      if (event.type === "message") {
+        known.push = "works";
+        known.seen = Math.max(known.seen, event.message.now);
+        if (event.message.to) return this.#listeners.get(event.message.to)?.(event);
+      }
+      for (const post of this.#listeners.values()) post(event);
+    });
+  }
+
+  listen(id: string, post: Post<unknown>): Subscription {
+    this.#listeners.set(id, post);
+    if (this.#isLive) post({ type: "live" });
+    if (this.#listeners.size === 2) this.#tickLater();
+    return {
+      touch: () => void (this.touchedAt = now()),
+      close: () => void (this.#listeners.delete(id) && !this.#listeners.size && this.#close()),
+    };
+  }
+
+  #tickLater(): void {
+    this.#stopTicking();
+    this.#stopTicking = after(TICK, () => {
+      for (const post of this.#listeners.values()) post({ type: "tick" });
+      this.#tickLater();
+    });
+  }
+
+  #close(): void {
+    if (open.get(this.name) === this) open.delete(this.name);
+    this.#stopTicking();
+    this.#closeStream();
+  }
+}
+
+function channelFor(endpoint: Endpoint, known: Knowledge, id: string, limit: number): Channel | undefined {
+  const name = isWorkers() ? crypto.randomUUID() : `${endpoint.url} ${id}`;
+  if (isWorkers()) {
+    for (const channel of open.values()) if (now() - channel.touchedAt > ABANDONED) open.delete(channel.name);
+  }
+  return open.get(name) ?? (open.size < limit ? new Channel(name, endpoint, id, known) : undefined);
+}
+
+/** What is published for everyone who waits on `id`. Listeners in one process share the stream, except on Workers. */
+export function broadcasts<Message>(endpoint: Endpoint, known: Knowledge, id: string): Source<Message> {
+  return {
+    known,
+    subscribe: (post) =>
+      channelFor(endpoint, known, id, ORDINARY_STREAMS)?.listen(crypto.randomUUID(), post as Post<unknown>),
+  };
+}
+
+/**
+ * What is published for the one listener `id`. It has a channel of its own, which earlier releases also publish to.
+ * When streams run short it shares one with the rest of the process, except on Workers.
+ */
+export function wakeups<Message>(endpoint: Endpoint, known: Knowledge, id: string): Source<Message> {
+  return {
+    known,
+    subscribe(post, ahead) {
+      const own = channelFor(endpoint, known, id, isWorkers() && ahead < NEAR ? MOST_STREAMS : ORDINARY_STREAMS);
+      if (own || isWorkers()) return own?.listen(id, post as Post<unknown>);
+      const sharedChannel = known.sharedChannel ??= crypto.randomUUID();
+      const shared = channelFor(endpoint, known, sharedChannel, MOST_STREAMS)?.listen(id, post as Post<unknown>);
+      return shared && { ...shared, sharedChannel };
+    },
+  };
+}

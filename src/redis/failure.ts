@@ -1,0 +1,61 @@
+import { LockStoreError, type LockStoreErrorCode } from "../support/errors.ts";
+
+const KINDS: [LockStoreErrorCode, RegExp][] = [
+  ["unreadable", /^(UpstashJSONParseError|SyntaxError)|did not return a result|^TypeError.*(\bmap\b|undefined|null)/],
+  ["unauthorized", /WRONGPASS|NOAUTH|NOPERM|unauthorized|invalid token/i],
+  ["quota", /ERR (max .*limit|DB capacity quota) exceeded|temporarily rate-limited/],
+  ["rejected", /^UpstashError/],
+  ["timeout", /^TimeoutError/],
+];
+
+/** The SDK's message without the command that it quotes, since that holds the lease token. */
+export function messageOf(error: unknown): string {
+  return String(error instanceof Error ? error.message : error).split(", command was:")[0];
+}
+
+function codeOf(error: unknown): LockStoreErrorCode {
+  const text = `${error instanceof Error ? error.name : "Error"}: ${messageOf(error)}`;
+  return KINDS.find(([, pattern]) => pattern.test(text))?.[0] ?? "unreachable";
+}
+
+/** The store stopped a script that ran for too long. What it had written stays. */
+export function isKilled(error: unknown): boolean {
+  return /execution timed out/i.test(messageOf(error));
+}
+
+export function isTooLarge(error: unknown): boolean {
+  return /max \w+ size exceeded/i.test(messageOf(error));
+}
+
+/**
+ * Whether a script may have failed because of the `allow-key-locking` flag. Redis refuses the flag, and it is not known
+ * what Upstash says if a flagged script may not read the clock. So any refusal counts that has no other known cause.
+ */
+export function mayBeTheFlag(error: unknown): boolean {
+  const hasOtherCause = /does not know|WRONGTYPE|\bOOM\b|READONLY|LOADING|\bBUSY\b|cannot reach/.test(messageOf(error));
+  const isRefusal = codeOf(error) === "rejected" ||
+    /shebang|allow-key-locking|compiling script/i.test(messageOf(error));
+  return isRefusal && !hasOtherCause && !isKilled(error) && !isTooLarge(error);
+}
+
+/** Names the kind of an SDK failure. The cause is a copy without secrets, because loggers print causes too. */
+export function toStoreError(error: unknown, key: string, restToken?: string): LockStoreError {
+  if (error instanceof LockStoreError) return error;
+  let message = messageOf(error);
+  const code = codeOf(error);
+  // A page that echoes the request may be cut in the middle of a secret, so none of it is kept.
+  if (code === "unreadable") return unreadable(key);
+  if (restToken) message = message.replaceAll(restToken, "[token]");
+  const cause = new Error(message.replace(/[\da-f]{8}-[\da-f-]{9,27}/g, "[token]"));
+  if (error instanceof Error) cause.name = error.name;
+  return new LockStoreError(code, key, cause);
+}
+
+/** Some scripts refuse a request that seems old. The reply sets our estimate of the clock right, for another try. */
+export function throwIfAlwaysLate(tries: number, key: string): void {
+  if (tries >= 3) throw new LockStoreError("timeout", key, new Error("each request took over 8 s to reach the store"));
+}
+
+export function unreadable(key: string): LockStoreError {
+  return new LockStoreError("unreadable", key, new Error("the reply was not one of edge-lock's"));
+}

@@ -1,0 +1,81 @@
+import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
+import { idempotencyOf, idempotent, leaseOf, serialize } from "edge-lock/fetch";
+import { Hono } from "hono";
+import { type Lease, LockLostError, serialize as middleware } from "../../mod.ts";
+import { aborted, Overlap, sleep, times } from "../support/wait.ts";
+import { test } from "../support/world.ts";
+import { post, summary } from "../http/support.ts";
+
+test("a wrapped handler keeps its arguments and its this, and option functions get them too", async ({ locker }) => {
+  const overlap = new Overlap();
+  const worker = {
+    name: "worker",
+    fetch: serialize(
+      { locker: () => locker, key: (_, env) => env.tenant },
+      async function (this: { name: string }, request: Request, env: { tenant: string }) {
+        await overlap.during(5);
+        return new Response(`${this.name} ${env.tenant} ${leaseOf(request).key}`);
+      },
+    ),
+  };
+  const reused = post();
+  const replies = await Promise.all(
+    times(6, (i) => sleep(i * 4).then(() => summary(worker.fetch(reused, { tenant: "t" })))),
+  );
+  assertEquals([new Set(replies), overlap.most], [new Set(["200 worker t t"]), 1]);
+});
+
+test("the wrappers answer as the middleware does", async ({ locker, proxy }) => {
+  const ok = (request: Request) => new Response(`${leaseOf<Lease | undefined>(request)?.key}`);
+  const byHeader = serialize({ locker, key: (request) => request.headers.get("key"), wait: 0 }, ok);
+  const send = (key?: string) => summary(byHeader(post("/", { headers: key === undefined ? {} : { key } })));
+  assertEquals([await send("k"), await send(), await send(""), await locker.withLock("k", () => send("k"))], [
+    ...["200 k", "200 undefined", "400", "429"],
+  ]);
+  await assertRejects(() => serialize({ locker, key: "k" }, () => JSON.parse(""))(post()), SyntaxError);
+  const slow = (request: Request) => aborted(leaseOf(request).signal).then(() => new Response());
+  await assertRejects(() => serialize({ locker, key: "k", maxHold: 100 }, slow)(post()), LockLostError);
+  const hooked = serialize({ locker, key: "k", maxHold: 100, onLost: (_, error) => new Response(error.code) }, slow);
+  assertEquals(await summary(hooked(post())), "200 lost");
+  assertThrows(() => leaseOf(post()), TypeError, "serialize");
+  assertThrows(() => serialize({ locker, key: "k" }, undefined as never), TypeError, "handler");
+  proxy.inject("quota");
+  assertEquals(await send("k"), "503");
+});
+
+test("they nest, with each other and around a Hono app, and the handler can read a body that they read", async ({ locker }) => {
+  class FrameworkRequest extends Request {}
+  const id = async (request: Request) => (await request.json()).id;
+  const inner = serialize({ locker, key: ["a", "b"], wait: 0 }, async (request) => {
+    const { key, attempt } = idempotencyOf(request)!;
+    return Response.json([request instanceof FrameworkRequest, await id(request), key, attempt, leaseOf(request).keys]);
+  });
+  const handler = idempotent({ locker, scope: id, key: id }, serialize({ locker, key: id }, inner));
+  const send = () => summary(handler(new FrameworkRequest("http://localhost", { method: "POST", body: '{"id":"a"}' })));
+  assertEquals([await send(), await send()], ["200", "200*"].map((status) => `${status} [true,"a","a",1,["a","b"]]`));
+
+  const app = new Hono().post("/", middleware({ locker, key: "a", wait: 0 }), (c) => c.text("inside"));
+  assertEquals(await summary(serialize({ locker, key: "a" }, (request) => app.fetch(request))(post())), "200 inside");
+});
+
+test("waitUntil is found among the arguments, and on Vercel for any call", async (world) => {
+  const kept: Promise<unknown>[] = [];
+  const context = { waitUntil: (work: Promise<unknown>) => void kept.push(work) };
+  const handler = serialize({ locker: world.locker, key: "k" }, (_: Request, ..._rest: unknown[]) => new Response());
+  const vercel = Symbol.for("@vercel/request-context");
+  const onVercel = (call: () => Promise<unknown>) => () => {
+    Object.assign(globalThis, { [vercel]: { get: () => context } });
+    return call().finally(() => Reflect.deleteProperty(globalThis, vercel));
+  };
+  const calls = [
+    () => handler(post(), {}, context),
+    onVercel(() => handler(post())),
+    onVercel(() => world.locker.withLock("k", () => {})),
+  ];
+  for (const [i, call] of calls.entries()) {
+    await call();
+    assert(kept.length > 0);
+    await Promise.all(kept.splice(0));
+    assertEquals(world.seen("released"), i + 1);
+  }
+});

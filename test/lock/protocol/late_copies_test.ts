@@ -1,0 +1,159 @@
+import { assert, assertEquals, assertRejects } from "@std/assert";
+import { LockDeadlockError, type Locker, LockStoreError } from "../../../mod.ts";
+import type { Scene } from "../../simulator/scene.ts";
+import { assertCovered, virtualTest, waiting } from "../../support/virtual.ts";
+import { sleep } from "../../support/wait.ts";
+
+const ttl = 600_000;
+
+/** The longest that the store keeps `key` for anyone, at any moment in the next `ms`. */
+async function longestHold(scene: Scene, key: string, ms: number): Promise<number> {
+  const { locker } = scene.process({ roundTrip: 0 });
+  let longest = 0;
+  for (const end = scene.now + ms; scene.now < end; await sleep(500)) {
+    longest = Math.max(longest, ...(await locker.inspect(key)).holders.map(({ remaining }) => remaining));
+  }
+  return longest;
+}
+
+async function forgetEarlierCallers(locker: Locker, key: string): Promise<void> {
+  for (let i = 0; i < 9; i++) await locker.withLock(key, () => {});
+}
+
+virtualTest("late copies of all of a finished call's requests keep its key for seconds, not its ttl", async (scene) => {
+  for (const [delay, options] of [[1_500, {}], [30_000, {}], [30_000, { owner: "me" }]] as const) {
+    const [{ locker, link }, other] = [scene.process(), scene.process({ roundTrip: 2 }).locker];
+    const holder = await other.acquire("k");
+    link.fate = ({ text }) => ({ repeats: /"kind"/.test(text) ? [delay, delay + 50, delay + 700] : [] });
+    const { result } = await waiting(locker.withLock("k", (lease) => lease.extend(), { ttl, ...options }), 200);
+    await holder.release();
+    await result;
+    await forgetEarlierCallers(other, "k");
+    const longest = await longestHold(scene, "k", delay + 2_000);
+    assert(longest > 0 && longest <= 6_000, `${delay}: ${longest}`);
+    await sleep(20_000);
+  }
+});
+
+virtualTest("a late copy of an owner's call neither stays nor extends the owner's other holds", async (scene) => {
+  const { locker, link } = scene.process({ owner: "me" });
+  const outer = await locker.acquire("k");
+  link.strike({ repeats: [30_000, 30_100] });
+  link.strike({ repeats: [30_200] });
+  await locker.withLock("k", (lease) => lease.extend(), { ttl, reentry: "extend" });
+  await outer.extend();
+  await forgetEarlierCallers(locker, "k");
+  assert(await longestHold(scene, "k", 35_000) <= 10_000);
+  await outer.release();
+});
+
+virtualTest("a late copy of a call that was refused in any way takes nothing", async (scene) => {
+  const { locker, link } = scene.process();
+  for (const options of [{ wait: 0 }, { maxWaiters: 0 }, { owner: "me", reentry: "fail" }] as const) {
+    const holder = await locker.acquire("k", { owner: "me" });
+    link.strike({ repeats: [300] });
+    const error = await locker.acquire("k", { ttl, ...options }).catch((error) => error);
+    assertEquals(error instanceof LockDeadlockError, "owner" in options);
+    await holder.release();
+    assertEquals(await longestHold(scene, "k", 1_000), 0);
+  }
+});
+
+virtualTest("a late copy of an acquire does not prolong a lease that is not renewed", async (scene) => {
+  const { locker, link } = scene.process();
+  link.strike({ repeats: [4_000] });
+  await locker.acquire("k", { ttl: 5_000, renew: false });
+  await sleep(5_100);
+  assertEquals(await longestHold(scene, "k", 1), 0);
+});
+
+virtualTest("a resent acquire gets a full term", async (scene) => {
+  const { locker, link } = scene.process({ retries: 1 });
+  link.strike({ failure: "cut after", inbound: 1_000 });
+  await locker.acquire("k", { ttl: 5_000, renew: false });
+  assert(await longestHold(scene, "k", 1) > 4_900);
+});
+
+virtualTest("a late copy of a forced release strikes no later holder", async (scene) => {
+  const [{ locker, link }, other] = [scene.process(), scene.process().locker];
+  for (const [delay, idle] of [[3_000, 0], [120_000, 60_000]]) {
+    await other.acquire("k", { renew: false });
+    link.fate = () => ({ repeats: [delay] });
+    assertEquals(await locker.forceRelease("k"), true);
+    link.fate = () => ({});
+    assertEquals(await other.forceRelease("k"), false);
+    await forgetEarlierCallers(other, "k");
+    await sleep(idle);
+    await other.withLock("k", () => sleep(delay + 5_000));
+  }
+});
+
+virtualTest(
+  "a process whose clock is minutes off can force a key, and take a long lease, with its first request",
+  async (scene) => {
+    for (const skew of [-300_000, 300_000]) {
+      const [first, second] = [1, 2].map(() => scene.process({ clocks: { skew, rate: 1 } }));
+      const lease = await first.machine.run(() => first.locker.acquire("k", { ttl, renew: false }));
+      assert(first.machine.run(() => lease.remaining) > 590_000);
+      assertEquals(await second.machine.run(() => second.locker.forceRelease("k")), true);
+    }
+  },
+);
+
+virtualTest(
+  "after one key of a lease is forced, a late copy of its acquire does not free the others",
+  async (scene) => {
+    const { locker, link } = scene.process();
+    link.strike({ repeats: [500] });
+    const lease = await locker.acquire(["a", "b"]);
+    await locker.forceRelease("b");
+    await using _rival = await locker.acquire("b");
+    await sleep(600);
+    await assertCovered(scene, lease, ["a"]);
+  },
+);
+
+virtualTest("a grant that was made for a call that failed is given back, even through a 502", async (scene) => {
+  const { locker, link } = scene.process();
+  link.strike({ failure: "502 after" });
+  link.strike({ failure: "502 before" });
+  await assertRejects(() => locker.acquire("k", { ttl }), LockStoreError);
+  assertEquals(await longestHold(scene, "k", 1), 0);
+});
+
+virtualTest("a first request that is resent keeps its place in the queue, even a full one", async (scene) => {
+  const [resending, { locker }, order] = [scene.process({ retries: 1 }), scene.process(), [] as string[]];
+  const holder = await locker.acquire("k");
+  resending.link.strike({ failure: "cut after", inbound: 500 });
+  const first = await waiting(resending.locker.withLock("k", () => order.push("first"), { maxWaiters: 1 }), 100);
+  const second = await waiting(locker.withLock("k", () => order.push("second")), 5_000);
+  await holder.release();
+  await Promise.all([first.result, second.result]);
+  assertEquals(order, ["first", "second"]);
+});
+
+virtualTest("a copy of an acquire takes nothing after a release with a cooldown, or of several keys", async (scene) => {
+  const { locker, link } = scene.process();
+  for (const [keys, cooldown] of [[["a"], 10], [["b", "c"], 0]] as const) {
+    link.strike({ repeats: [200] });
+    await locker.withLock(keys, () => {}, { cooldown });
+    await sleep(300);
+    assertEquals((await locker.inspect(keys[0])).holders, []);
+  }
+});
+
+virtualTest("the times of a record's tombstones never fall", async (scene) => {
+  const { locker } = scene.process();
+  await locker.withLock("k", () => sleep(500).then(() => locker.tryAcquire("k")));
+  const stamps = (await scene.store.command<string>("GET", "edge-lock#lock:k")).match(/@\d+/g)!;
+  assertEquals([stamps.length, stamps], [2, stamps.toSorted()]);
+});
+
+virtualTest("a copy of a forced release that found the key free strikes no later holder", async (scene) => {
+  const { locker, link } = scene.process();
+  link.strike({ repeats: [1_000] });
+  assertEquals(await locker.forceRelease("k"), false);
+  await using lease = await locker.acquire("k");
+  await sleep(1_500);
+  await assertCovered(scene, lease);
+});
