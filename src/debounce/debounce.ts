@@ -98,10 +98,10 @@ export function debounce<Item = unknown>(locker: Locker, options: DebounceOption
         lease.throwIfLost();
         await run(items, { key, lease });
       } catch (error) {
-        await lease.end(burst.end("failed"));
+        await lease.end(burst.end("failed")).catch(ignore);
         throw error;
       }
-      await lease.end(burst.end("succeeded"));
+      await lease.end(burst.end("succeeded")).catch(ignore);
       lease.throwIfLost();
       return true;
     };

@@ -8,8 +8,8 @@ import * as lock from "./lock.ts";
 import * as redis from "./redis.ts";
 
 export const PROBE: Script = {
-  hash: "fdcfc4acced1511b6ee4355dbe71bb6f028f56ae",
-  flaggedHash: "93c41599f764afb55835aefa35d91b2384c9c91c",
+  hash: "24589dba3d26037671eca1f454ba8baceada460e",
+  flaggedHash: "a40e968fb1540465259e4522d3f43efa45088eba",
   parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `redis.call("SET", KEYS[1], "first", "PX", "1000")
 redis.call("SET", KEYS[1], "second", "XX", "KEEPTTL")
 local keepsExpiry = redis.call("PTTL", KEYS[1]) > 0
@@ -22,8 +22,8 @@ return Reply.encode({ works = keepsExpiry and isExact })
 };
 
 export const PROBE_READERS: Script = {
-  hash: "70484c551d4d9644fa46bc9d6977d9172a9ead15",
-  flaggedHash: "48a9b621704cefb0504525189263d6106db71584",
+  hash: "92e9944bf586db62cd59ac6050c43faef1bb5a20",
+  flaggedHash: "92aaeeb7f1d93f197737023ee6c57a79acdbbc31",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, `local LIFE = 20000
 local state = { fence = tostring(Limits.SMALL), born = "0", waiting = 0, gone = {}, holders = {} }
 for position = 1, Limits.SMALL do

@@ -65,8 +65,8 @@ end)()
 `;
 
 export const BURST_ADD: Script = {
-  hash: "c036acf2b8abebf55635e79a4f28865f76fdc143",
-  flaggedHash: "8f0bc3c7986810d97e3a6ed458f6362f84f2dfae",
+  hash: "68adcb86122c132932bfe022f5a8330e068a5714",
+  flaggedHash: "804fcb6127b138ff06e2ad9d9748546db54b5d03",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, `local MOST_ITEMS = 10000
 local WHEN_FULL = 5000
 local burst = Burst.open(KEYS[1], cjson.decode(ARGV[2]))
@@ -94,9 +94,9 @@ return Reply.encode(view)
 };
 
 export const BURST_BEGIN: Script = {
-  hash: "8be960a0be9227328897421ffedf0b4394dd4b26",
-  flaggedHash: "3786ffad9c13638c6e6be4721e43ca1bee752c41",
-  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_STANDING, lock.LOCK_LIB_ACQUIRE, `local ABANDONED_AFTER = 10000
+  hash: "7244ed4b43cd7d2ed924a566bab96fdb2a6576fd",
+  flaggedHash: "4401356c985c9064fbb261c88479b3c79221fb5d",
+  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local ABANDONED_AFTER = 10000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
 local runner = Tombstones.idOf(Request.token)
@@ -113,7 +113,7 @@ if not isRetry and not (isNext and Burst.dueAt(burst) <= Clock.now) then
 return Burst.view(burst)
 end
 end
-local function take()
+local function begin()
 local keepsLeftovers = state.runner or state.failed and Clock.now < state.endedAt + burst.terms.keep
 state.first = keepsLeftovers and state.first or state.taken + 1
 state.taken = isRetry and state.taken or math.max(math.min(state.last, state.taken + Burst.FULL), burst.number)
@@ -121,7 +121,10 @@ state.runner = runner
 state.caller = burst.terms.call
 Burst.save(burst)
 end
-local function after(answer)
+local function isRunning()
+return state.runner == runner
+end
+local function outcome(answer)
 if answer.status == "busy" then
 Burst.prolong(burst)
 return Burst.view(burst)
@@ -129,19 +132,16 @@ end
 if answer.status ~= "granted" then
 return nil
 end
-if state.runner ~= runner and (isRetry or burst.number and burst.number > state.taken) then
-take()
-end
 local items = Burst.page(burst.key, state.first, state.taken, state.largest)
 return { first = state.first, last = state.taken, largest = state.largest, items = items }
 end
-return Acquire.run({ check = check, after = after })
+return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcome = outcome })
 `],
 };
 
 export const BURST_END: Script = {
-  hash: "c0cb16cafe2e01c45c9088adab6ff7fbd1c4ec6d",
-  flaggedHash: "ff40aebb203748542976f20993b9beb15dae6aeb",
+  hash: "43a57baa99a55475bbf03d59257b1bca29eef6ed",
+  flaggedHash: "dd583f65519522a51f12b148843bca8bccc4631b",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local REMEMBERED = 20000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
@@ -191,8 +191,8 @@ return Release.run({ before = before })
 };
 
 export const BURST_READ: Script = {
-  hash: "048d9e49b3c8960cc7165effd178b4589a34e3a5",
-  flaggedHash: "3101e7cc455b45a3ecdda1ae40da08bd9884dfd1",
+  hash: "e0153fd3f7fa124876cc76bbfca636ec1ec1a96f",
+  flaggedHash: "0f4ab933e66e3f366c971d07c17b1facdab65bf2",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, DEBOUNCE_LIB_BURST, `local wanted = cjson.decode(ARGV[1])
 return Reply.encode({ items = Burst.page(KEYS[1], wanted.first, wanted.last, wanted.largest) })
 `],

@@ -33,9 +33,9 @@ end)()
 `;
 
 export const REQUEST_BEGIN: Script = {
-  hash: "b85a2b005e9662f768c58b17528070748bf0b9dc",
-  flaggedHash: "e70cf494a5410b5c97eedda6b8922246d72d2a9b",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, IDEMPOTENCY_LIB_STORED, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_STANDING, lock.LOCK_LIB_ACQUIRE, `local STREAMING = 30000
+  hash: "57e1348e9d5a99fdfd8d7edef72d5371ee499244",
+  flaggedHash: "4a581f5617d3d63d8195b8385201ad5f1988cc20",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, IDEMPOTENCY_LIB_STORED, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local STREAMING = 30000
 local head, response = Stored.read()
 local function check()
 if head.state == "free" then
@@ -49,26 +49,26 @@ if head.state == "streaming" and Clock.now > head.at + STREAMING then
 return { status = "unkept" }
 end
 if head.state ~= "running" then
-return { status = head.state, response = response }
+return { status = head.state, response = Reply.beside(response) }
 end
 end
-local function after(answer)
-if answer.status ~= "granted" then
-return nil
+local function begin()
+head.attempt = head.attempt + 1
+Stored.write("running", head.attempt, "", Stored.terms.running)
 end
-if head.by == Stored.me then
+local function isRunning()
+return head.state == "running" and head.by == Stored.me
+end
+local function outcome()
 return { attempt = head.attempt }
 end
-Stored.write("running", head.attempt + 1, "", Stored.terms.running)
-return { attempt = head.attempt + 1 }
-end
-return Acquire.run({ check = check, after = after })
+return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcome = outcome })
 `],
 };
 
 export const REQUEST_END: Script = {
-  hash: "27ec471a32a64f80cbbdc7b3d265f405673c6b6c",
-  flaggedHash: "afdde5a18f6d20bd102421e483ee6c5238022cc2",
+  hash: "f35c777df31a058dfc1f44830a2502fdfa59b4eb",
+  flaggedHash: "b8f09b42c2716c7cb725118f75d88bf15dd0491a",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, IDEMPOTENCY_LIB_STORED, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local function before(stands)
 local state = Step.args[2]
 local head = Stored.read()

@@ -311,8 +311,8 @@ end)()
 `;
 
 export const JOB_DELETE: Script = {
-  hash: "afd7b8e9427723bfc9ccc784748a4547a8fefd02",
-  flaggedHash: "bc09eb97ec96cf43cc7323a73390626d9e03bfe2",
+  hash: "834fad8e26d4c1b1ce93e1579c87b9e0f783d58b",
+  flaggedHash: "8fec284c3b8e61666bee63300906f38a3ece8070",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, `local function decide()
 return { existed = redis.call("EXISTS", KEYS[1]) == 1 }
 end
@@ -324,8 +324,8 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_END: Script = {
-  hash: "ddd424841b35ff7f6095c6036bcec1454393d2d7",
-  flaggedHash: "d3445a4a93265445af7c550f4de091027f2f6ea2",
+  hash: "2413d0a94b161e4b23ff5e595127a1ee72e6e765",
+  flaggedHash: "03201958a75ddb08eac10418757fc3f17b97daae",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local me = Tombstones.idOf(Request.token)
 local function finish(progress)
@@ -344,7 +344,6 @@ progress.runs = terms.wasLost and progress.runs or nil
 if terms.nextArgs then
 progress = { attempt = terms.attempt + 1, args = terms.nextArgs, at = Clock.now + terms.delay }
 end
-progress.deferredBy = me
 Progress.save(progress, terms.delay)
 end
 local function before(stands, holder)
@@ -366,8 +365,8 @@ return Release.run({ before = before })
 };
 
 export const JOB_MARK: Script = {
-  hash: "ffd1492e304059eae31233c841c16ec406ae59b0",
-  flaggedHash: "afae0d330226cf854c40751212c074f4c205ec34",
+  hash: "afbcc8a969afa71be7da985b050ece5e5f14a5df",
+  flaggedHash: "6558eb7b4d20775663afa615c2c85c534f9bc359",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, JOBS_LIB_JOB, redis.REDIS_LIB_INTEGER, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(KEYS, ARGV[2], ARGV[3])
 local status = "ok"
 if not isRecent(tonumber(ARGV[1])) then
@@ -389,8 +388,8 @@ return Reply.encode({ status = status })
 };
 
 export const JOB_PAUSE: Script = {
-  hash: "9e0ae6de36feeb8b687a6b65d9f3a9e5df263651",
-  flaggedHash: "73b891542a45b53ce2239b0b75c115ff20ec8f07",
+  hash: "e92422890323fb9ffca9f9ac711c0e2932624a2b",
+  flaggedHash: "f7db9ed5fb889abfaead75655a03c74b70b0cb4b",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, `local standing = Clock.now + math.max(redis.call("PTTL", KEYS[1]), 0)
 local function decide()
 return { ends = math.max(ARGV[3] + (ARGV[2] == "for" and Clock.now or 0), standing) }
@@ -405,9 +404,9 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_START: Script = {
-  hash: "17bae6a086ba102b3ccc2b4e07fe083c6f79a837",
-  flaggedHash: "e1ee581c2bc508e0f025ba8e72503b11783480a2",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_STANDING, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
+  hash: "3dbfac8222aae829ca8ea96edb93f8ae9729d6f8",
+  flaggedHash: "d8049541ca2608efacf8a1d9a12c0804cd732721",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)
 local progress = Progress.read()
@@ -490,12 +489,7 @@ local untilFree = cooldownLeft or pace.duration and Pace.untilEnd(pace, age, 2) 
 return Pace.book(pace, untilFree + 1, age)
 end)
 end
-local function start()
-if isLostTooOften then
-return { runs = progress.runs + 1 }
-end
-local hasEnded = progress.isDone or progress.deferredBy == me or Progress.outdated(progress)
-if progress.runner ~= me and not hasEnded then
+local function begin()
 Rate.spend()
 Unique.start()
 Order.start()
@@ -503,14 +497,20 @@ progress.runs = (progress.runs or 0) + 1
 progress.runner = me
 Progress.save(progress, 0)
 end
-return { runs = progress.runs }
+local function isRunning()
+return progress.runner == me
 end
-local function after(answer)
+local function outcome(answer)
 if answer.status == "busy" then
 return refused()
 end
-return answer.status == "granted" and Job.step == "start" and start() or nil
+return Job.step == "start" and { runs = isLostTooOften and progress.runs + 1 or progress.runs } or nil
 end
-return Acquire.run({ check = check, approve = approve, after = after })
+local step = { check = check, approve = approve, outcome = outcome }
+if Job.step == "start" and not isLostTooOften then
+step.begin = begin
+step.isRunning = isRunning
+end
+return Acquire.run(step)
 `],
 };

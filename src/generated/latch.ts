@@ -6,8 +6,8 @@ import type { Script } from "../redis/script.ts";
 import * as redis from "./redis.ts";
 
 export const LATCH: Script = {
-  hash: "bb5208878e381a4ce631811da73271b101e53c18",
-  flaggedHash: "9ee46062202568a71b369014ee4c135d58997506",
+  hash: "3598dcc163576421f64353805872129d6c5a776a",
+  flaggedHash: "a7aa3aa967541bbb7892269ab377a04f65cffe17",
   parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local latch = cjson.decode(ARGV[1])
 if latch.id then
 redis.call("SADD", KEYS[1], latch.id)

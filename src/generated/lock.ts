@@ -458,7 +458,7 @@ end
 return math.abs(Clock.now - Request.sent) < Limits.FRESH
 end
 local function refuse(call, answer)
-Standing.leave(call.records)
+Place.leave(call.records)
 for _, record in ipairs((kind.ends or kind.queues) and call.records or {}) do
 Record.bury(record, Request.token)
 end
@@ -484,13 +484,13 @@ note.seq = math.min(note.seq, holder.seq)
 call.extended[id] = note
 end
 end
-local function granted(call, holds)
-for _, hold in ipairs(Request.kind == "adopt" and holds or {}) do
-hold.holder.fence = Request.fence > hold.holder.fence and Request.fence or hold.holder.fence
-Holders.update(hold.record, hold.holder)
-Fence.raise(hold.record, tonumber(Request.fence))
+local function granted(call, parts)
+for _, part in ipairs(Request.kind == "adopt" and parts or {}) do
+part.holder.fence = Request.fence > part.holder.fence and Request.fence or part.holder.fence
+Holders.update(part.record, part.holder)
+Fence.raise(part.record, tonumber(Request.fence))
 end
-local answer = Admission.describe(holds)
+local answer = Admission.describe(parts)
 answer.extended = call.extended
 return answer
 end
@@ -501,32 +501,35 @@ end
 local function refuseIfEnded(call)
 for _, record in ipairs(call.records) do
 if Tombstones.has(record.state, Request.token) then
-return askStep(call, "check") or refuseAsBusy(call, call.records)
+return ask.hasStep and { status = "spoilt" } or refuseAsBusy(call, call.records)
 end
 end
 end
-local function claimGrant(call)
-local holds = {}
+local function findGrant(call)
+local parts = {}
 for _, record in ipairs(call.records) do
 local holder = Holders.find(record, Request.token)
 if holder then
-table.insert(holds, { record = record, holder = holder, position = record.position })
+table.insert(parts, { record = record, holder = holder, position = record.position })
 end
 end
-if #holds < count then
-return #holds > 0 and { status = "partial" } or nil
+if #parts < count then
+return #parts > 0 and { status = "spoilt" } or nil
 end
-Standing.leave(call.records)
-for _, hold in ipairs(holds) do
-local holder = hold.holder
+if call.step.isRunning and not call.step.isRunning() then
+return { status = "spoilt" }
+end
+Place.leave(call.records)
+for _, part in ipairs(parts) do
+local holder = part.holder
 if holder.promised then
 holder.cap = holder.maxHold and math.max(holder.cap, Clock.now + holder.maxHold)
 end
 if holder.promised or holder.seq == 0 and call.isFresh then
-noteExtended(call, Term.grant(hold.record, holder, call.isFresh or Request.seen >= holder.since))
+noteExtended(call, Term.grant(part.record, holder, call.isFresh or Request.seen >= holder.since))
 end
 end
-return granted(call, holds)
+return granted(call, parts)
 end
 local function consultStep(call)
 return askStep(call, "check")
@@ -543,7 +546,7 @@ end
 end
 local function keepPlace(call)
 if call.ticket then
-call.lapsed = Standing.stand(call.records, ask, call.ticket)
+call.lapsed = Place.keep(call.records, ask, call.ticket)
 end
 end
 local function isFreeForCaller(record)
@@ -566,12 +569,13 @@ local objection = askStep(call, "approve")
 if objection then
 return objection
 end
-Standing.leave(call.records)
-local holds = Admission.enter({ unpack(free, 1, count) }, ask, Request.token)
-for _, hold in ipairs(holds) do
-noteExtended(call, Term.grant(hold.record, hold.holder, call.isFresh))
+Place.leave(call.records)
+call.hasEntered = true
+local parts = Admission.enter({ unpack(free, 1, count) }, ask, Request.token)
+for _, part in ipairs(parts) do
+noteExtended(call, Term.grant(part.record, part.holder, call.isFresh))
 end
-return granted(call, holds)
+return granted(call, parts)
 end
 local function retryIfUnpruned(call)
 for _, record in ipairs(call.blocked) do
@@ -600,19 +604,19 @@ return refuseAsBusy(call, call.blocked)
 end
 if not call.ticket then
 call.ticket = Fence.next(call.records)
-Standing.stand(call.records, ask, call.ticket)
+Place.keep(call.records, ask, call.ticket)
 end
 if Request.echo then
 Wakeups.add(Queue.find(call.records[1], Request.token), { status = "echo" })
 end
-local answer = Standing.describe(call.records, call.blocked, ask)
+local answer = Place.describe(call.records, call.blocked, ask)
 answer.ticket = call.ticket
 answer.lapsed = call.lapsed
 return answer
 end
 local PHASES = {
 refuseIfEnded,
-claimGrant,
+findGrant,
 consultStep,
 considerOwner,
 keepPlace,
@@ -622,18 +626,22 @@ refuseIfFull,
 queueOrRefuse,
 }
 function Acquire.run(step)
-if next(step) and not isRecent(Request.sent) then
+ask.hasStep = next(step) and true
+if ask.hasStep and not isRecent(Request.sent) then
 return Reply.encode({ status = "late" })
 end
 local records = Record.openAll()
 local call = { step = step, records = records, blocked = {}, isFresh = isFresh(records) }
-call.ticket = Request.ticket or kind.queues and Standing.ticket(records) or nil
+call.ticket = Request.ticket or kind.queues and Place.ticket(records) or nil
 local answer
 for _, phase in ipairs(PHASES) do
 answer = answer or phase(call)
 end
 commit(records)
-answer.outcome = step.after and step.after(answer)
+if call.hasEntered and step.begin then
+step.begin()
+end
+answer.outcome = step.outcome and step.outcome(answer)
 return Reply.encode(answer)
 end
 return Acquire
@@ -642,25 +650,26 @@ end)()
 
 export const LOCK_LIB_ADMISSION: string = `local Admission = (function()
 local Admission = {}
-local KEPT_FROM_ASK = { "ttl", "limit", "permits", "shared", "owner", "reentry", "fixed", "maxHold", "meta", "group" }
+local KEPT_FROM_ASK =
+{ "ttl", "limit", "permits", "shared", "owner", "reentry", "fixed", "maxHold", "meta", "label", "group", "hasStep" }
 local function covers(holder, ask)
 local isAlone = not holder.shared and holder.limit == 1
 return isAlone or holder.shared == ask.shared and holder.permits >= ask.permits and holder.limit <= ask.limit
 end
-local function ownHolds(record, ask, joinsOnly)
+local function ownLeases(record, ask, joinsOnly)
 local counts = ask.owner and ask.reentry ~= "wait" and not (joinsOnly and ask.reentry == "fail")
-local holds = counts and Holders.ofOwner(record, ask.owner) or {}
+local leases = counts and Holders.ofOwner(record, ask.owner) or {}
 for _, token in ipairs(ask.within or {}) do
-holds[#holds + 1] = Holders.find(record, token)
+leases[#leases + 1] = Holders.find(record, token)
 end
-return holds
+return leases
 end
 local function sharedFence(holder)
 return holder.laterFence or integer(holder.fence + (holder.spareFences or 0))
 end
 function Admission.joinable(record, ask)
 local best
-for _, holder in ipairs(ownHolds(record, ask, true)) do
+for _, holder in ipairs(ownLeases(record, ask, true)) do
 if covers(holder, ask) and (not best or sharedFence(holder) > sharedFence(best)) then
 best = holder
 end
@@ -668,14 +677,14 @@ end
 return best
 end
 function Admission.wouldWaitForItself(record, ask)
-return #ownHolds(record, ask) > 0 and not Admission.joinable(record, ask)
+return #ownLeases(record, ask) > 0 and not Admission.joinable(record, ask)
 end
 function Admission.exceededLimit(record, ask)
 if record.tally.holders >= Limits.HOLDERS then
 return "holders"
 end
-if ask.owner and select(2, Holders.ofOwner(record, ask.owner)) >= Limits.HOLDS_OF_OWNER then
-return "holds"
+if ask.owner and select(2, Holders.ofOwner(record, ask.owner)) >= Limits.LEASES_OF_OWNER then
+return "leases"
 end
 end
 function Admission.allows(record, ask)
@@ -719,7 +728,7 @@ for position, record in ipairs(records) do
 joined[position] = Admission.joinable(record, ask)
 end
 local fence = fenceFor(records, joined)
-local holds = {}
+local parts = {}
 for position, record in ipairs(records) do
 local holder = newHolder(ask, token, fence)
 if ask.turns then
@@ -732,19 +741,19 @@ else
 holder.slot = Slots.take(record)
 Holders.include(record, holder)
 end
-holds[position] = { record = record, holder = holder, position = record.position }
+parts[position] = { record = record, holder = holder, position = record.position }
 end
-return holds
+return parts
 end
-function Admission.describe(holds)
-local grant = Term.describe(holds)
+function Admission.describe(parts)
+local grant = Term.describe(parts)
 grant.status = "granted"
-grant.fence = holds[1].holder.fence
-grant.slot = holds[1].holder.slot
-grant.spareFences = holds[1].holder.spareFences
+grant.fence = parts[1].holder.fence
+grant.slot = parts[1].holder.slot
+grant.spareFences = parts[1].holder.spareFences
 grant.indexes = {}
-for position, hold in ipairs(holds) do
-grant.indexes[position] = hold.position
+for position, part in ipairs(parts) do
+grant.indexes[position] = part.position
 end
 return grant
 end
@@ -865,10 +874,10 @@ local admissionsLeft = Limits.BATCH
 local function couldEnter(record, waiter)
 return waiter.token ~= Request.token and waiter.alive > Clock.now and Admission.allows(record, Entries.askOf(waiter))
 end
-local function grant(waiter, taken, standing)
+local function grant(waiter, taken, queuedOn)
 local ask = Entries.askOf(waiter)
 local places = {}
-for _, record in ipairs(standing) do
+for _, record in ipairs(queuedOn) do
 local entry = Queue.find(record, waiter.token)
 places[record] = Entries.askOf(entry).place
 Queue.remove(record, entry)
@@ -876,20 +885,20 @@ end
 table.sort(taken, function(one, other)
 return places[one] < places[other]
 end)
-local holds = Admission.enter({ unpack(taken, 1, ask.count or 1) }, ask, waiter.token)
+local parts = Admission.enter({ unpack(taken, 1, ask.count or 1) }, ask, waiter.token)
 local joined = false
-for _, hold in ipairs(holds) do
-local ends = math.min(Term.fullEnd(hold.record, hold.holder), waiter.alive)
-Term.write(hold.record, hold.holder, { ends = ends, provisional = true, keptUntil = ask.polls and waiter.alive })
-hold.position = places[hold.record] or 1
-joined = joined or hold.holder.joined
+for _, part in ipairs(parts) do
+local ends = math.min(Term.fullEnd(part.record, part.holder), waiter.alive)
+Term.write(part.record, part.holder, { ends = ends, provisional = true, keptUntil = ask.polls and waiter.alive })
+part.position = places[part.record] or 1
+joined = joined or part.holder.joined
 end
 if joined then
 Wakeups.lookIn(waiter, 0)
 else
-Wakeups.add(waiter, Admission.describe(holds))
+Wakeups.add(waiter, Admission.describe(parts))
 end
-admissionsLeft = admissionsLeft - #standing
+admissionsLeft = admissionsLeft - #queuedOn
 end
 local function groupRecords(records, waiter)
 local ask = Entries.askOf(waiter)
@@ -903,14 +912,14 @@ if head and head.token == waiter.token and couldEnter(record, head) then
 table.insert(free, record)
 end
 end
-local standing = {}
+local queuedOn = {}
 for _, record in ipairs(#free >= ask.count and records or {}) do
 if Queue.find(record, waiter.token) then
-table.insert(standing, record)
+table.insert(queuedOn, record)
 end
 end
-if #standing == ask.size then
-return free, standing
+if #queuedOn == ask.size then
+return free, queuedOn
 end
 end
 local function admitHead(records, record)
@@ -923,12 +932,12 @@ record.unsettled = true
 return false
 end
 local taken = { record }
-local standing = { record }
+local queuedOn = { record }
 if Entries.askOf(waiter).group then
-taken, standing = groupRecords(records, waiter)
+taken, queuedOn = groupRecords(records, waiter)
 end
 if taken then
-grant(waiter, taken, standing)
+grant(waiter, taken, queuedOn)
 end
 return taken ~= nil
 end
@@ -1026,6 +1035,9 @@ function Holders.remove(record, holder)
 Reader.loadFamily(record, Index.familyOf(holder))
 count(record, holder, -1)
 Entries.drop(record, holder)
+if holder.hasStep then
+Tombstones.add(record.state, holder.token, Clock.now)
+end
 if not Slots.isUsed(record, holder.slot) then
 Slots.free(record, holder.slot)
 end
@@ -1050,17 +1062,17 @@ Holders.remove(record, holder)
 end
 function Holders.ofOwner(record, owner)
 Reader.loadFamily(record, owner)
-local holds = {}
+local leases = {}
 local entries = 0
 for _, holder in ipairs(record.holders) do
 if Index.familyOf(holder) == owner then
 entries = entries + 1
 end
 if holder.owner == owner and isLive(record, holder) then
-table.insert(holds, holder)
+table.insert(leases, holder)
 end
 end
-return holds, entries
+return leases, entries
 end
 function Holders.limit(record)
 local smallest = math.huge
@@ -1090,7 +1102,7 @@ end
 for _, holder in ipairs({ unpack(record.holders) }) do
 if not isLive(record, holder) then
 Holders.remove(record, holder)
-if crowd and crowd.loaded > 2 * record.batch + Limits.HOLDS_OF_OWNER then
+if crowd and crowd.loaded > 2 * record.batch + Limits.LEASES_OF_OWNER then
 break
 end
 end
@@ -1117,10 +1129,65 @@ BATCH = 32,
 CONVERSIONS = 2,
 HOLDERS = 100000,
 WAITERS = 100000,
-HOLDS_OF_OWNER = 256,
+LEASES_OF_OWNER = 256,
 FAST_PATHS = true,
 }
 return Limits
+end)()
+`;
+
+export const LOCK_LIB_PLACE: string = `local Place = (function()
+local Place = {}
+local RECENT = 500
+function Place.ticket(records)
+for _, record in ipairs(records) do
+local waiter = Queue.find(record, Request.token)
+if waiter then
+return waiter.ticket
+end
+end
+end
+local function isCurrent(waiter, ask)
+local stored = Entries.askOf(waiter)
+local sameAsk = stored.channel == ask.channel and stored.polls == ask.polls and stored.passes == ask.passes
+return sameAsk and waiter.alive >= Clock.now + Limits.ALIVE - RECENT
+end
+function Place.keep(records, ask, ticket)
+local wasMissing = false
+for _, record in ipairs(records) do
+local waiter = Queue.find(record, Request.token)
+wasMissing = wasMissing or not waiter
+if not waiter or not isCurrent(waiter, ask) then
+Queue.leave(record, Request.token)
+ask.place = ask.group and record.position
+local alive = math.max(Clock.now + Limits.ALIVE, waiter and waiter.alive or 0)
+Queue.add(record, { token = Request.token, alive = alive, ticket = ticket, askText = cjson.encode(ask) })
+end
+end
+return wasMissing
+end
+function Place.leave(records)
+for _, record in ipairs(records) do
+Queue.leave(record, Request.token)
+end
+end
+function Place.describe(records, blocked, ask)
+local answer = { status = "queued", due = Limits.ALIVE, ahead = math.huge, lastFence = "0" }
+for _, record in ipairs(blocked) do
+local head = Queue.head(record)
+local due = head.alive + Limits.GRACE
+if head.token == Request.token or ask.passes then
+due = math.min(due, Holders.expiries(record) or due)
+end
+answer.due = math.min(answer.due, due - Clock.now)
+answer.ahead = math.min(answer.ahead, Queue.position(record, Queue.find(record, Request.token)))
+end
+for _, record in ipairs(records) do
+answer.lastFence = record.state.fence > answer.lastFence and record.state.fence or answer.lastFence
+end
+return answer
+end
+return Place
 end)()
 `;
 
@@ -1291,7 +1358,7 @@ export const LOCK_LIB_RELEASE: string = `local Release = (function()
 local Release = {}
 local function startCooldown(record, holder)
 local cooldown = { id = "cooldown-" .. holder.token, cooling = true, expires = 0 }
-for _, name in ipairs({ "fence", "since", "seq", "slot", "ttl", "limit", "permits", "shared", "meta" }) do
+for _, name in ipairs({ "fence", "since", "seq", "slot", "ttl", "limit", "permits", "shared", "meta", "label" }) do
 cooldown[name] = holder[name]
 end
 Holders.addBeside(record, cooldown, holder)
@@ -1359,22 +1426,22 @@ holder.cut = shortens and seq or holder.cut
 end
 local function renew()
 local records = Record.openAll()
-local holds = {}
+local parts = {}
 for position, record in ipairs(records) do
 local holder = Holders.find(record, Request.token)
 if not holder or not hasFence(holder, tonumber(ARGV[2])) then
 return Reply.encode({ held = false })
 end
-holds[position] = { record = record, holder = holder }
+parts[position] = { record = record, holder = holder }
 end
 local seq = 0
-for _, hold in ipairs(holds) do
-renewOn(hold.record, hold.holder)
-seq = math.max(seq, hold.holder.seq)
+for _, part in ipairs(parts) do
+renewOn(part.record, part.holder)
+seq = math.max(seq, part.holder.seq)
 end
-local term = Term.describe(holds)
+local term = Term.describe(parts)
 commit(records)
-local owned = holds[1].holder.owner ~= nil
+local owned = parts[1].holder.owner ~= nil
 return Reply.encode({ held = true, expires = term.expires, final = term.final, seq = seq, owned = owned })
 end
 return renew
@@ -1482,61 +1549,6 @@ return Small
 end)()
 `;
 
-export const LOCK_LIB_STANDING: string = `local Standing = (function()
-local Standing = {}
-local RECENT = 500
-function Standing.ticket(records)
-for _, record in ipairs(records) do
-local waiter = Queue.find(record, Request.token)
-if waiter then
-return waiter.ticket
-end
-end
-end
-local function isCurrent(waiter, ask)
-local stored = Entries.askOf(waiter)
-local sameAsk = stored.channel == ask.channel and stored.polls == ask.polls and stored.passes == ask.passes
-return sameAsk and waiter.alive >= Clock.now + Limits.ALIVE - RECENT
-end
-function Standing.stand(records, ask, ticket)
-local wasMissing = false
-for _, record in ipairs(records) do
-local waiter = Queue.find(record, Request.token)
-wasMissing = wasMissing or not waiter
-if not waiter or not isCurrent(waiter, ask) then
-Queue.leave(record, Request.token)
-ask.place = ask.group and record.position
-local alive = math.max(Clock.now + Limits.ALIVE, waiter and waiter.alive or 0)
-Queue.add(record, { token = Request.token, alive = alive, ticket = ticket, askText = cjson.encode(ask) })
-end
-end
-return wasMissing
-end
-function Standing.leave(records)
-for _, record in ipairs(records) do
-Queue.leave(record, Request.token)
-end
-end
-function Standing.describe(records, blocked, ask)
-local answer = { status = "queued", due = Limits.ALIVE, ahead = math.huge, lastFence = "0" }
-for _, record in ipairs(blocked) do
-local head = Queue.head(record)
-local due = head.alive + Limits.GRACE
-if head.token == Request.token or ask.passes then
-due = math.min(due, Holders.expiries(record) or due)
-end
-answer.due = math.min(answer.due, due - Clock.now)
-answer.ahead = math.min(answer.ahead, Queue.position(record, Queue.find(record, Request.token)))
-end
-for _, record in ipairs(records) do
-answer.lastFence = record.state.fence > answer.lastFence and record.state.fence or answer.lastFence
-end
-return answer
-end
-return Standing
-end)()
-`;
-
 export const LOCK_LIB_STEP: string = `local Step = (function()
 local Step = {}
 Step.keys = { unpack(KEYS, 3 * Request.locks + 1) }
@@ -1557,7 +1569,7 @@ holder.expires = math.max(ends, term.keptUntil or 0)
 holder.promised = term.provisional and ends or nil
 Holders.update(record, holder)
 end
-local function otherHolds(record, holder)
+local function otherLeases(record, holder)
 local others = {}
 for _, other in ipairs((Holders.ofOwner(record, holder.owner))) do
 if other ~= holder then
@@ -1570,7 +1582,7 @@ function Term.fullEnd(record, holder)
 local ends = math.min(Clock.now + holder.ttl, holder.cap or math.huge)
 if holder.joined and holder.fixed and holder.reentry == "join" then
 local last
-for _, other in ipairs(otherHolds(record, holder)) do
+for _, other in ipairs(otherLeases(record, holder)) do
 last = math.max(last or 0, Term.announced(other))
 end
 ends = math.min(ends, last and last > Clock.now and last or ends)
@@ -1584,22 +1596,22 @@ Term.write(record, holder, { ends = Clock.now + Limits.ALIVE, provisional = true
 return {}
 end
 Term.write(record, holder, { ends = ends })
-local extended = holder.joined and holder.reentry == "extend" and otherHolds(record, holder) or {}
+local extended = holder.joined and holder.reentry == "extend" and otherLeases(record, holder) or {}
 local othersEnd = trusted and Clock.now + holder.ttl or ends
 for _, other in ipairs(extended) do
 Term.write(record, other, { ends = othersEnd, provisional = other.promised, keptUntil = other.expires })
 end
 return extended
 end
-function Term.describe(holds)
+function Term.describe(parts)
 local described = { expires = math.huge }
-for _, hold in ipairs(holds) do
-local announced = Term.announced(hold.holder)
+for _, part in ipairs(parts) do
+local announced = Term.announced(part.holder)
 if announced < described.expires then
 described.expires = announced
-described.final = announced == hold.holder.cap or nil
+described.final = announced == part.holder.cap or nil
 end
-if hold.holder.promised and announced < Term.fullEnd(hold.record, hold.holder) then
+if part.holder.promised and announced < Term.fullEnd(part.record, part.holder) then
 described.provisional = true
 end
 end
@@ -1627,6 +1639,9 @@ end
 return false
 end
 function Tombstones.add(state, token, time)
+if Tombstones.has(state, token) then
+return
+end
 time = math.max(time, timeOf(state.gone[#state.gone]))
 table.insert(state.gone, Tombstones.idOf(token) .. "@" .. integer(time))
 if #state.gone > Limits.TOMBSTONES then
@@ -1668,9 +1683,9 @@ end)()
 `;
 
 export const FORCE_RELEASE: Script = {
-  hash: "67ef3c01edd80dcb2a14fbe5e4c1dcad9b6c1206",
-  flaggedHash: "f650a5a60bbe81b636d61bab0a30d0f71f7ac4c1",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, LOCK_LIB_FENCE, LOCK_LIB_LIMITS, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_TOMBSTONES, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local record = Record.open(1)
+  hash: "423270c1b6590d1db8a0875ea89f65a7a20a5957",
+  flaggedHash: "ec17682ba39204aac58962aed9b6925782f39d49",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, LOCK_LIB_FENCE, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local record = Record.open(1)
 local state = record.state
 if state.forced ~= Request.token then
 if not isRecent(Request.sent) or (state.forced or "") ~= ARGV[2] then
@@ -1691,8 +1706,8 @@ return Reply.encode({ held = not state.forcedNobody, again = state.evicting, las
 };
 
 export const INSPECT: Script = {
-  hash: "8078ea934357a90500ee825bbfad0bb35e289430",
-  flaggedHash: "a6874376a9524e56dcbeab44629533c5ec6ef973",
+  hash: "668f737695c86779cc490e8fa5ff429c410c450a",
+  flaggedHash: "182b1f117ab378d23791dbcb973b0009516c88b3",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, LOCK_LIB_FORMATS, `local texts = redis.call("MGET", unpack(KEYS))
 for position = 1, #KEYS do
 local text = texts[position] or ""
@@ -1708,8 +1723,8 @@ return Reply.encode({ texts = texts })
 };
 
 export const INSPECT_CROWD: Script = {
-  hash: "e561dada97800defd60dd6613094b26643f8f40a",
-  flaggedHash: "6b6b5dfa097f45c99772e4e0295b6323f996cedf",
+  hash: "0d147aa9ef15cb186ac6f00493ff28bc8a2ceb2a",
+  flaggedHash: "5016e2c866f35c2083a00064755ccfd3036726af",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, `local page = redis.call("HSCAN", KEYS[1], ARGV[1], "COUNT", 200)
 local fields = {}
 local members = {}
@@ -1729,8 +1744,8 @@ return Reply.encode({ cursor = page[1], fields = fields, alive = alive })
 };
 
 export const LOCK: Script = {
-  hash: "bbd60a4b6a6335fc7d010461525705d66f95f61e",
-  flaggedHash: "a205453ee6b037a64181cc0ef75a91476583c55b",
+  hash: "3b4d40b801b810cea7db88828bf203f7201a7cfe",
+  flaggedHash: "6684a4636ebaa197f53831b9097d99de2f787e55",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released
@@ -1749,6 +1764,6 @@ end
 `, LOCK_LIB_RENEW, `if Request.kind == "prolong" or Request.kind == "set" or Request.kind == "resume" then
 return renew()
 end
-`, redis.REDIS_LIB_RECENT, LOCK_LIB_STANDING, LOCK_LIB_ACQUIRE, `return Acquire.run({})
+`, redis.REDIS_LIB_RECENT, LOCK_LIB_PLACE, LOCK_LIB_ACQUIRE, `return Acquire.run({})
 `],
 };

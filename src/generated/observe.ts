@@ -6,8 +6,8 @@ import type { Script } from "../redis/script.ts";
 import * as redis from "./redis.ts";
 
 export const STATS_ADD: Script = {
-  hash: "4a96d14c8d28ff29a21aab24d5f5ac03fb7b0a86",
-  flaggedHash: "dd5fc00bae648f352d03e7c9d07c7b4168a2e4ca",
+  hash: "a7904f54bdf499ecc7ba5bc7e6133d678bfb5d59",
+  flaggedHash: "356a6b6c5c16db5eaec97307142de0394d7d6e63",
   parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local MARKER_LIFE = "60000"
 local isFirstCopy = redis.call("SET", KEYS[1], "1", "NX", "PX", MARKER_LIFE)
 local names = {}
@@ -29,8 +29,8 @@ return Reply.encode({})
 };
 
 export const STATS_READ: Script = {
-  hash: "af9e89133862c6fb87d6a551b2e710bf6267f7fc",
-  flaggedHash: "6f0dfd209660401cab437761bc789115c9f2b12f",
+  hash: "f13de78b207f70778dd1fb91d7b606162e9c5d89",
+  flaggedHash: "0e51f53cda6cd639d40afc421de100dd96e2a8ed",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local command = cjson.decode(ARGV[1])
 local items = redis.call(command[1], KEYS[1], unpack(command, 2))
 for position = 1, #items do

@@ -27,9 +27,9 @@ end)()
 `;
 
 export const ONCE_BEGIN: Script = {
-  hash: "5731a54b8cb19b29891fa332c64cfd726dea5506",
-  flaggedHash: "65e6e762f3ce64d1a7bef412fa51a43146079eb8",
-  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, ONCE_LIB_CACHE, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_LIMITS, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_STANDING, lock.LOCK_LIB_ACQUIRE, `local caller = cjson.decode(Step.args[1])
+  hash: "a276cf21d24152b8f7a668246d297cfaa7598a31",
+  flaggedHash: "bda4b0bd8c00068e2d3f4b481fcef78b43508e06",
+  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, ONCE_LIB_CACHE, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_LIMITS, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local caller = cjson.decode(Step.args[1])
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local note = cache.note
 local function isStaleWithin(window)
@@ -42,7 +42,7 @@ local mustRest = not news and servesStale and Clock.now < (note.retryAt or 0)
 local text = mustRest and Cache.copy(cache)
 return news or text and { text = text, id = note.id, age = "stale" } or nil
 end
-local function after(answer)
+local function outcomeOf(answer)
 local outcome = { id = note.id }
 if answer.status == "granted" or answer.status == "busy" and servesStale then
 outcome.text = cache.value or isStaleWithin(math.huge) and Cache.copy(cache) or nil
@@ -50,13 +50,13 @@ outcome.age = cache.value and "fresh" or servesStale and "stale" or "expired"
 end
 return outcome
 end
-return Acquire.run({ check = check, after = after })
+return Acquire.run({ check = check, outcome = outcomeOf })
 `],
 };
 
 export const ONCE_END: Script = {
-  hash: "57f6d242823bd72dee3b4c59661a0b6e4cebbb76",
-  flaggedHash: "6cdb917534faf4223265be8fd14f85cdc5d0021f",
+  hash: "fe2b4a4837db6332ed85d0406320754d3aaa035c",
+  flaggedHash: "0edab4ffe31814e64236755999e18e0deef48410",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local FOR_WAITERS = 15000
 local MOST_PUSHED = 8000
 local terms = cjson.decode(Step.args[1])
@@ -105,9 +105,9 @@ return Release.run({ before = before })
 };
 
 export const ONCE_FORGET: Script = {
-  hash: "d73a8f52836b42b4174bbfbfe5b59a930b577f02",
-  flaggedHash: "e7b55e814d853852797da6e8b309c141df49ca0e",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_ENTRIES, redis.REDIS_LIB_INTEGER, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, ONCE_LIB_CACHE, `local function decide()
+  hash: "3a3211b31c62bdf2d6a7b3c7326af0e44986e0a0",
+  flaggedHash: "4543756e10dd6e3dd56703b6745a7d8c5b2f42d6",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, ONCE_LIB_CACHE, `local function decide()
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local isStale = cache.note.hasCopy and Clock.now < cache.note.freshUntil + cache.note.stale
 return { existed = (cache.value or isStale) and true or false }

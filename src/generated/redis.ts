@@ -49,14 +49,25 @@ end)()
 export const REDIS_LIB_REPLY: string = `local Reply = (function()
 local Reply = {}
 local unpublished
-function Reply.encode(fields)
+local beside = {}
+local function toJson(fields)
 fields.edgeLock = 1
 fields.now = Clock.now
 fields.unpublished = unpublished
 return cjson.encode(fields)
 end
+function Reply.beside(text)
+if not text then
+return text
+end
+table.insert(beside, text)
+return { edgeLockLine = #beside }
+end
+function Reply.encode(fields)
+return #beside == 0 and toJson(fields) or toJson(fields) .. "\\n>" .. table.concat(beside, "\\n>")
+end
 function Reply.publish(channel, fields)
-if type(redis.pcall("PUBLISH", "edge-lock:" .. channel, Reply.encode(fields))) ~= "number" then
+if type(redis.pcall("PUBLISH", "edge-lock:" .. channel, toJson(fields))) ~= "number" then
 unpublished = true
 end
 end

@@ -24,7 +24,7 @@ export async function runSection<Args extends unknown[]>(
   const { lease } = held;
   const release = async () => {
     const disposed = lease[Symbol.asyncDispose]();
-    lease.finish().then(done);
+    Promise.all([disposed, lease.ended]).then(done);
     if (awaitsRelease) await disposed;
   };
   const earlier = exchange.earlierHeaders();

@@ -60,7 +60,7 @@ export function serializeGuard<Args extends unknown[]>(given: SerializeOptionsFo
       done();
       return departure.hasHappened ? clientLeft() : refuse(exchange, error);
     }
-    if (departure.hasHappened) return lease.finish().then(done).then(clientLeft);
+    if (departure.hasHappened) return lease.end().then(done, done).then(clientLeft);
     const waited = now() - started;
     stacked.link(lease);
 

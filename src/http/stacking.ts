@@ -33,9 +33,9 @@ export function stackOn(outer: Held[], keys: string[], count: number, settings: 
     settings: { ...settings, ...within, ...nesting },
     /** The request has lost a key if an outer lease on it is lost, whatever the inner one's terms are. */
     link(inner: HeldLease): void {
-      for (const { signal, keys } of beneath) {
+      for (const { lossSignal, keys } of beneath) {
         if (keys.some((key) => inner.keys.includes(key))) {
-          onAbort(signal, () => queueMicrotask(() => inner.forfeit("an outer lease on one of its keys was lost")));
+          onAbort(lossSignal, () => queueMicrotask(() => inner.forfeit("an outer lease on one of its keys was lost")));
         }
       }
     },

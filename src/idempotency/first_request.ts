@@ -28,7 +28,7 @@ export async function runFirstRequest<Args extends unknown[]>(
   const earlier = exchange.earlierHeaders();
 
   // A store that fails now is an event, and the release goes on trying. The client gets its response all the same.
-  const end = (ending: Ending) => (lease.loss ? lease.finish() : lease.end(stored.end(ending))).finally(done);
+  const end = (ending: Ending) => lease.end(lease.loss ? undefined : stored.end(ending)).catch(ignore).finally(done);
 
   let handled: Handled;
   let isFinal: boolean;

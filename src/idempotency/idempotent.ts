@@ -50,7 +50,7 @@ export function idempotentGuard<Args extends unknown[]>(given: IdempotentOptions
     if (contest.status === "granted") {
       const { lease, outcome: { attempt } } = contest;
       if (departure.hasHappened) {
-        return lease.finish(stored.end({ state: "free" })).then(done).then(clientLeft);
+        return lease.end(stored.end({ state: "free" })).then(done, done).then(clientLeft);
       }
       return await runFirstRequest(exchange, options, { key: identity.key, attempt, lease, stored, done });
     }

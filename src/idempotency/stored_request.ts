@@ -1,6 +1,6 @@
 import type { Source } from "../redis/channels.ts";
 import type { Database } from "../redis/database.ts";
-import type { Hold, Step } from "../lock/store/protocol.ts";
+import type { LeaseRef, Step } from "../lock/store/protocol.ts";
 import { RedisStore } from "../lock/store/redis_store.ts";
 import { REQUEST_BEGIN, REQUEST_END } from "../generated/idempotency.ts";
 import { DAY } from "../support/time.ts";
@@ -41,7 +41,7 @@ export class StoredRequest {
   }
 
   /** Records an ending, and leaves the lease as it is. */
-  async write({ token, fence }: Pick<Hold, "token" | "fence">, ending: Ending): Promise<void> {
+  async write({ token, fence }: Pick<LeaseRef, "token" | "fence">, ending: Ending): Promise<void> {
     await new RedisStore(this.database).release(
       { keys: [this.lockKey], token, fence },
       { step: this.end(ending), keepsLease: true },

@@ -116,8 +116,9 @@ export class Runner<Args, Result> {
       others?.throwIfLost();
       return { status: "ran", outcome: await this.#run(delivery, lease, entry.runs) };
     } finally {
-      await lease?.finish();
-      await others?.finish();
+      await lease?.backgroundWork();
+      await lease?.[Symbol.asyncDispose]();
+      await others?.[Symbol.asyncDispose]();
     }
   }
 
@@ -149,7 +150,8 @@ export class Runner<Args, Result> {
    * the same, or its redelivery could be a silent duplicate. So for a failure, the store is asked a few times.
    */
   async #record(lease: HeldLease, subject: Subject, { outcome, deferral }: Ended<Args, Result>): Promise<void> {
-    const record = () => lease.record(this.state.end(subject, deferral));
+    await lease.backgroundWork();
+    const record = () => lease.end(this.state.end(subject, deferral));
     if (outcome.status === "failed") await insist(record).catch(ignore);
     else if (deferral?.wasLost) await record().catch(ignore);
     else await record();

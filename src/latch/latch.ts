@@ -47,8 +47,8 @@ export function latch(engine: Engine, key: string, options: LatchOptions): Latch
       const { wait, signal } = privateSettings(engine, checkOptions(options, rulesFor("wait", "signal")));
       signal?.throwIfAborted();
       const end = now() + wait;
-      const ask = async (turn: { signal?: AbortSignal }): Promise<Progress<void>> => {
-        const left = await state.missing({ signal: turn.signal });
+      const ask = async (look: { signal?: AbortSignal }): Promise<Progress<void>> => {
+        const left = await state.missing({ signal: look.signal });
         if (!left) return { status: "done", result: undefined };
         if (now() < end) return { status: "waiting" };
         throw new LockBusyError(key, { retryAfter: 1_000, holders: left, waiters: 0 });

@@ -1,12 +1,12 @@
 import { LockBusyError, LockDeadlockError, LockError } from "../support/errors.ts";
-import type { Claim, Grant, Store } from "./store/protocol.ts";
+import type { Grant, LockRequest, Store } from "./store/protocol.ts";
 import { now, stamp } from "../support/time.ts";
 import type { Emit } from "./events.ts";
 import { deliver } from "./extensions.ts";
 import { HeldLease } from "./held_lease.ts";
 import type { LocalTurn } from "./waiting/local_turn.ts";
 import type { Settings } from "./options.ts";
-import type { Tenure } from "./tenure.ts";
+import type { HeldGrant } from "./store/grant.ts";
 import { waitForGrant } from "./waiting/wait_for_grant.ts";
 
 /** Called when a call really has to wait. It may give one more signal that cancels the wait. */
@@ -20,7 +20,7 @@ export type Acquired<Outcome = unknown, Verdict = unknown> =
 
 export interface Acquisition {
   store: Store;
-  claim: Claim;
+  request: LockRequest;
   settings: Settings;
   emit: Emit;
   onQueued?: OnQueued;
@@ -43,7 +43,7 @@ export async function runAcquisition(acquisition: Acquisition): Promise<Acquired
   }
 }
 
-async function obtain({ store, claim, settings, emit, onQueued, turn }: Acquisition): Promise<Acquired> {
+async function obtain({ store, request, settings, emit, onQueued, turn }: Acquisition): Promise<Acquired> {
   const end = now() + settings.wait;
   let signals: (AbortSignal | undefined)[] | undefined;
   const onWait = () => {
@@ -54,25 +54,25 @@ async function obtain({ store, claim, settings, emit, onQueued, turn }: Acquisit
   const local = turn && await turn.wait(end, onWait);
   const { ending, roundTrip } = local
     ? { ending: local, roundTrip: 0 }
-    : await waitForGrant({ store, claim, settings, end, onWait });
+    : await waitForGrant({ store, request, settings, end, onWait });
   switch (ending.status) {
     case "granted": {
-      const tenure = toTenure(ending, settings, roundTrip);
+      const grant = toHeldGrant(ending, settings, roundTrip);
       if (ending.extended) deliver(store, ending.extended);
-      turn?.hold(tenure);
-      return { status: "granted", lease: new HeldLease(store, tenure, settings, emit, turn), outcome: ending.outcome };
+      turn?.hold(grant);
+      return { status: "granted", lease: new HeldLease(store, grant, settings, emit, turn), outcome: ending.outcome };
     }
     case "busy":
-      return { status: "busy", error: new LockBusyError(claim.keys[0], ending), outcome: ending.outcome };
+      return { status: "busy", error: new LockBusyError(request.keys[0], ending), outcome: ending.outcome };
     case "decided":
       return ending;
     case "deadlock":
-      throw new LockDeadlockError(claim.keys[0]);
+      throw new LockDeadlockError(request.keys[0]);
   }
 }
 
-/** A key that a neighbour passed on is a tenure already, and keeps its count of renewals. */
-function toTenure(grant: Grant | Tenure, { owner, maxHold, localTurns }: Settings, roundTrip: number): Tenure {
+/** A key that a neighbour passed on keeps its count of renewals. */
+function toHeldGrant(grant: Grant | HeldGrant, { owner, maxHold, localTurns }: Settings, roundTrip: number): HeldGrant {
   const limit = localTurns > 1 && maxHold < Infinity ? { from: stamp(), span: maxHold } : undefined;
   return { seq: 0, roundTrip, owned: owner !== undefined, ...grant, limit };
 }

@@ -7,7 +7,7 @@ import { quorum } from "./store/quorum.ts";
 import { RedisStore } from "./store/redis_store.ts";
 import { since } from "../support/time.ts";
 import { type Acquired, type OnQueued, runAcquisition } from "./acquisition.ts";
-import { toClaim } from "./claim.ts";
+import { toRequest } from "./request.ts";
 import { type Emit, emitter, type LockListener } from "./events.ts";
 import { readHandle } from "./handle.ts";
 import { HeldLease } from "./held_lease.ts";
@@ -78,7 +78,7 @@ export class Engine {
     if (settings.localTurns > 1 && keys.length > 1) refuseWithTurns("several keys");
     return runAcquisition({
       store: this.store,
-      claim: toClaim(keys, count, settings, step),
+      request: toRequest(keys, count, settings, step),
       settings,
       emit: this.emitter(keys, settings),
       onQueued,
@@ -89,15 +89,15 @@ export class Engine {
   }
 
   async resume(handle: unknown, options: ResumeOptions): Promise<HeldLease> {
-    const { ttl, renew, cooldown, ...hold } = readHandle(handle);
+    const { ttl, renew, cooldown, ...lease } = readHandle(handle);
     const terms = { ttl, renew, cooldown, localTurns: 1, ...checkOptions(options, RESUME_RULES) };
     const settings = onThisPlatform(this.settings(terms));
     const { signal } = settings;
     signal?.throwIfAborted();
-    const renewed = await this.store.renew(hold, { kind: "resume", ttl: Math.ceil(settings.ttl) }, { signal });
-    if (!renewed || !timeLeft(renewed.term)) throw new LockLostError(hold.keys[0], "it ended before it was resumed");
-    const tenure = { ...hold, ...renewed, status: "granted", roundTrip: since(renewed.term.from) } as const;
-    return new HeldLease(this.store, tenure, settings, this.emitter(hold.keys, settings));
+    const renewed = await this.store.renew(lease, { kind: "resume", ttl: Math.ceil(settings.ttl) }, { signal });
+    if (!renewed || !timeLeft(renewed.term)) throw new LockLostError(lease.keys[0], "it ended before it was resumed");
+    const grant = { ...lease, ...renewed, status: "granted", roundTrip: since(renewed.term.from) } as const;
+    return new HeldLease(this.store, grant, settings, this.emitter(lease.keys, settings));
   }
 }
 

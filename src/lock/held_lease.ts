@@ -1,6 +1,7 @@
 import { expect } from "../support/check.ts";
 import { LockLostError } from "../support/errors.ts";
 import type { Release, Released, Step, Store } from "./store/protocol.ts";
+import { deferred } from "../support/inbox.ts";
 import { ignore, since } from "../support/time.ts";
 import { type Emit, keepAlive } from "./events.ts";
 import type { LeaseHandle } from "./handle.ts";
@@ -8,7 +9,7 @@ import { Lease } from "./lease.ts";
 import type { LocalTurn } from "./waiting/local_turn.ts";
 import { LOCK_RULES, type Settings } from "./options.ts";
 import { isWorthRetrying, retryRelease } from "./retry.ts";
-import type { Tenure } from "./tenure.ts";
+import type { HeldGrant } from "./store/grant.ts";
 import { Watchdog } from "./watchdog.ts";
 
 /** A lost lease's state is the error that says why. */
@@ -24,7 +25,7 @@ export class HeldLease extends Lease {
   declare readonly slot: number;
   #state: State = "held";
   #store: Store;
-  #tenure: Tenure;
+  #grant: HeldGrant;
   #settings: Settings;
   #emit: Emit;
   #turn?: LocalTurn;
@@ -34,29 +35,34 @@ export class HeldLease extends Lease {
   /** The release that is in flight or has been answered. */
   #release?: Promise<Released>;
   #retrying = false;
-  #ended = ignore;
+  #ended = deferred<void>();
 
-  constructor(store: Store, tenure: Tenure, settings: Settings, emit: Emit, turn?: LocalTurn) {
+  constructor(store: Store, grant: HeldGrant, settings: Settings, emit: Emit, turn?: LocalTurn) {
     super();
-    this.key = tenure.keys[0];
-    this.keys = Object.freeze([...tenure.keys]);
-    this.fence = tenure.fence;
-    this.slot = tenure.slot;
+    this.key = grant.keys[0];
+    this.keys = Object.freeze([...grant.keys]);
+    this.fence = grant.fence;
+    this.slot = grant.slot;
     this.#store = store;
-    this.#tenure = tenure;
+    this.#grant = grant;
     this.#settings = settings;
     this.#emit = emit;
     this.#turn = turn;
-    this.#watchdog = new Watchdog(store, tenure, settings, emit, (why, cause) => this.#lose(why, cause));
-    if (settings.renew && settings.waitUntil) this.#keepAlive(new Promise<void>((end) => this.#ended = end));
-    emit({ type: "acquired", fence: this.fence }, tenure.keys);
+    this.#watchdog = new Watchdog(store, grant, settings, emit, (why, cause) => this.#lose(why, cause));
+    if (settings.renew) this.#keepAlive(this.ended);
+    emit({ type: "acquired", fence: this.fence }, grant.keys);
   }
 
   get token(): string {
-    return this.#tenure.token;
+    return this.#grant.token;
   }
 
   get signal(): AbortSignal {
+    return this.lossSignal;
+  }
+
+  /** Aborts when the lease is lost, and for no other reason. */
+  get lossSignal(): AbortSignal {
     const { loss } = this;
     if (!this.#controller) {
       this.#controller = new AbortController();
@@ -80,9 +86,9 @@ export class HeldLease extends Lease {
     return this.#watchdog.isFinal;
   }
 
-  /** Whether `holdUntil` work has yet to settle. */
-  get #hasBackgroundWork(): boolean {
-    return this.#background.size > 0;
+  /** Resolves when the lease has been released, lost or detached. */
+  get ended(): Promise<void> {
+    return this.#ended.promise;
   }
 
   throwIfLost(): void {
@@ -103,18 +109,34 @@ export class HeldLease extends Lease {
   }
 
   async release(): Promise<boolean> {
-    return (await this.releaseWith({})).held;
+    this.#background.clear();
+    return (await this.end()).held;
   }
 
-  /** Releases now. If that fails, it throws, and goes on trying in the background. */
-  releaseWith({ cooldown = this.#settings.cooldown, step }: Release): Promise<Released> {
-    if (this.#state === "detached") return Promise.resolve(NOT_HELD);
-    if (this.#release) return this.#release;
-    const release = { cooldown: Math.ceil(cooldown), step };
-    this.#release = this.#sendRelease(release);
+  /**
+   * The one way in which a holder ends its lease. The step runs now, in the script that releases. It runs by itself if
+   * the lease has been released already, or if `holdUntil` work puts the release off, which the caller does not wait for.
+   *
+   * @throws {LockStoreError} If the store did not answer. The release is then retried in the background, with the step.
+   */
+  end(step?: Step): Promise<Released> {
+    if (this.#background.size) {
+      const recorded = this.#runAlone(step);
+      const unrecorded = recorded.then(() => undefined, () => step);
+      this.#keepAlive(Promise.all([unrecorded, this.backgroundWork()]).then(([step]) => this.end(step)).catch(ignore));
+      return recorded;
+    }
+    if (this.#state === "detached") return this.#runAlone(step);
+    if (this.#release) return step ? this.#runAlone(step) : this.#release;
+    this.#release = this.#sendRelease({ cooldown: Math.ceil(this.#settings.cooldown), step });
     const settled = this.#release.then(ignore, () => void (this.#release = undefined));
-    this.#keepAlive(settled.then(this.#ended));
+    this.#keepAlive(settled.then(this.#ended.resolve));
     return this.#release;
+  }
+
+  /** Resolves when all `holdUntil` work has settled. */
+  async backgroundWork(): Promise<void> {
+    while (this.#background.size) await Promise.all(this.#background);
   }
 
   async detach(): Promise<LeaseHandle> {
@@ -131,7 +153,7 @@ export class HeldLease extends Lease {
     // The token has passed to a later turn, which this handle must not be able to resume.
     if (this.#turn?.hasPassedOn) return this.#handle(crypto.randomUUID());
     this.#turn?.keepFromNeighbours();
-    this.#tenure.hasHandle = true;
+    this.#grant.hasHandle = true;
     return this.#handle(this.token);
   }
 
@@ -148,39 +170,17 @@ export class HeldLease extends Lease {
     return this.token;
   }
 
-  /** Releases once all background work has settled. A failure is an event. */
-  async finish(step?: Step): Promise<Released | void> {
-    while (this.#hasBackgroundWork) await Promise.all(this.#background);
-    // A release that has failed is being retried already, with its step.
-    if (!this.#retrying) return await this.releaseWith({ step }).catch(ignore);
-  }
-
-  /** As `finish`, but the caller waits for no background work, and the step does not either. Undefined is a failure. */
-  async end(step: Step): Promise<Released | void> {
-    if (!this.#hasBackgroundWork) return await this.record(step).catch(ignore);
-    const recorded = await this.#store.release(this.#tenure, { step, keepsLease: true }, {}).catch(ignore);
-    this.#keepAlive(this.finish(recorded ? undefined : step));
-    return recorded;
-  }
-
-  /** Runs a step with the release, once background work has settled; or by itself, if the holder has released. */
-  async record(step: Step): Promise<Released> {
-    while (this.#hasBackgroundWork) await Promise.all(this.#background);
-    const isSpent = this.#release || this.#state === "detached";
-    const released = !isSpent && await this.releaseWith({ step });
-    return released && released !== NOT_HELD
-      ? released
-      : await this.#store.release(this.#tenure, { step, keepsLease: true }, {});
-  }
-
   /** Tells the listeners of a failure that has no caller to be thrown to. */
   report(error: unknown): void {
     this.#emit({ type: "error", during: "background", error });
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    if (this.#hasBackgroundWork) this.#keepAlive(this.finish());
-    else await this.finish();
+    if (!this.#retrying) await this.end().catch(ignore);
+  }
+
+  #runAlone(step?: Step): Promise<Released> {
+    return step ? this.#store.release(this.#grant, { step, keepsLease: true }, {}) : Promise.resolve(NOT_HELD);
   }
 
   #putOffRelease(work: Promise<unknown>): void {
@@ -194,7 +194,7 @@ export class HeldLease extends Lease {
     this.#state = "detached";
     this.#watchdog.stop();
     this.#turn?.leave();
-    this.#ended();
+    this.#ended.resolve();
     return this.toJSON();
   }
 
@@ -220,7 +220,7 @@ export class HeldLease extends Lease {
     this.#watchdog.stop();
     try {
       // Even a lost lease is sent, since the store's term is a little longer than ours.
-      const sent = !wasLost && this.#turn?.passOn() ? { held: true } : this.#store.release(this.#tenure, release, {});
+      const sent = !wasLost && this.#turn?.passOn() ? { held: true } : this.#store.release(this.#grant, release, {});
       this.#turn?.leave();
       const released = await sent;
       if (wasLost) return { ...released, held: false };
@@ -229,8 +229,8 @@ export class HeldLease extends Lease {
       return released;
     } catch (error) {
       if (isWorthRetrying(error)) this.#retryRelease(release);
-      if (wasLost) return NOT_HELD;
-      this.#emit({ type: "error", during: "release", error });
+      if (wasLost && !release.step) return NOT_HELD;
+      if (!wasLost) this.#emit({ type: "error", during: "release", error });
       throw error;
     }
   }
@@ -239,9 +239,9 @@ export class HeldLease extends Lease {
     if (this.#retrying) return;
     this.#retrying = true;
     // A renewal that was in flight may have given the lease a whole ttl more than we know of.
-    const { from, span } = this.#tenure.term;
+    const { from, span } = this.#grant.term;
     const leaseLeft = Math.max(span - since(from), this.#settings.ttl);
-    this.#keepAlive(retryRelease(() => this.#store.release(this.#tenure, release, {}), leaseLeft));
+    this.#keepAlive(retryRelease(() => this.#store.release(this.#grant, release, {}), leaseLeft));
   }
 
   #keepAlive(work: Promise<unknown>): void {
@@ -264,8 +264,8 @@ export class HeldLease extends Lease {
     }
     this.#emit({ type: "lost", fence: this.fence, error });
     // The store does not know a turn's `maxHold`, so the key has to be given back.
-    if (this.#turn && !this.#tenure.hasHandle) this.releaseWith({}).catch(ignore);
+    if (this.#turn && !this.#grant.hasHandle) this.release().catch(ignore);
     else this.#turn?.leave();
-    this.#ended();
+    this.#ended.resolve();
   }
 }

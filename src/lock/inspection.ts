@@ -12,6 +12,8 @@ export interface WaiterInfo {
   owner?: string;
   /** Its `meta` option. */
   meta?: unknown;
+  /** Who it is, if edge-lock knows: the route of `serialize`, a job's name and id, or the host and process of `run`. */
+  label?: string;
   /** Milliseconds since it joined the queue, or for a holder, since it acquired the key. */
   age: number;
 }
@@ -45,14 +47,15 @@ export interface ListOptions {
 }
 
 export function toInfo({ key, now, holders, waiters }: Snapshot): LockInfo {
-  const describe = ({ shared, permits, owner, meta, since }: StoredWaiter): WaiterInfo => ({
+  const describe = ({ shared, permits, owner, meta, label, since }: StoredWaiter): WaiterInfo => ({
     mode: shared ? "shared" : "exclusive",
     permits,
     ...(owner && { owner }),
     ...(meta && { meta: JSON.parse(meta) }),
+    ...(label && { label }),
     age: Math.max(0, now - since),
   });
-  // Only the holds of one owner share a slot.
+  // Only the leases of one owner share a slot.
   const bySlot = new Map<number, HolderInfo>();
   for (const holder of holders) {
     const { slot, fence, expires, cooling } = holder;

@@ -1,7 +1,7 @@
 import type { LeaseHandle } from "./handle.ts";
 
 /**
- * A claim on one or more keys, which expires unless it is renewed. A {@linkcode Locker} makes them.
+ * The right to one or more keys, which expires unless it is renewed. A {@linkcode Locker} makes them.
  *
  * @example
  * ```ts

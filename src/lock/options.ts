@@ -92,6 +92,8 @@ export type Settings = LockOptions & Required<Pick<LockOptions, keyof typeof DEF
   within?: string[];
   /** The call never queues, and a refusal is only a step of the caller's: it leaves no trace, and is no event. */
   probe?: boolean;
+  /** Who is asking, for `inspect`, where the library knows it. It must hold nothing of a user's. It is cut short. */
+  label?: string;
 };
 
 export const MAX_KEYS = 100;
@@ -157,7 +159,7 @@ export function toSettings(defaults: LockOptions, options: LockOptions, quorum: 
   if (quorum) {
     const isPlain = limit === (mode === "shared" ? Infinity : 1);
     if (!isPlain) refuseOnQuorum("limit", "overlapping majorities could grant more permits than there are");
-    if (owner) refuseOnQuorum("owner", "holds on different majorities would not share a fencing token");
+    if (owner) refuseOnQuorum("owner", "leases on different majorities would not share a fencing token");
     if (given.fair) refuseOnQuorum("fair", "the databases have no common queue");
     if (localTurns > 1) refuseOnQuorum("localTurns", "the databases cannot reserve fencing tokens together");
   }

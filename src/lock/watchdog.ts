@@ -3,7 +3,7 @@ import { after, ignore, now, since, stamp } from "../support/time.ts";
 import type { Emit } from "./events.ts";
 import { closeBox, type ExtensionBox, openBox } from "./extensions.ts";
 import type { Settings } from "./options.ts";
-import type { Tenure } from "./tenure.ts";
+import type { HeldGrant } from "./store/grant.ts";
 import { timeLeft } from "./term.ts";
 
 /** Keeps one lease's clock: renews in time, and declares the loss when it could not. */
@@ -20,19 +20,19 @@ export class Watchdog {
 
   constructor(
     private store: Store,
-    private tenure: Tenure,
+    private grant: HeldGrant,
     private settings: Settings,
     private emit: Emit,
     private onLost: (why: string, cause?: unknown) => void,
   ) {
-    if (tenure.owned && !settings.renew) this.#extensions = openBox(store, tenure.token);
-    if (tenure.renewAt === undefined) this.#adopt(tenure.term);
+    if (grant.owned && !settings.renew) this.#extensions = openBox(store, grant.token);
+    if (grant.renewAt === undefined) this.#adopt(grant.term);
     else this.#arm();
   }
 
   /** The lease's time ends at `maxHold`. */
   get isFinal(): boolean {
-    const { term, limit } = this.tenure;
+    const { term, limit } = this.grant;
     return Boolean(term.final || limit && timeLeft(limit) <= timeLeft(term));
   }
 
@@ -47,25 +47,25 @@ export class Watchdog {
 
   /** A loss goes to `onLost`. A failure is thrown. */
   async renew(kind: "prolong" | "set", ttl: number, signal?: AbortSignal): Promise<void> {
-    if (await this.#send({ kind, ttl: Math.ceil(ttl), seq: ++this.tenure.seq }, signal)) {
-      this.emit({ type: "renewed", fence: this.tenure.fence });
+    if (await this.#send({ kind, ttl: Math.ceil(ttl), seq: ++this.grant.seq }, signal)) {
+      this.emit({ type: "renewed", fence: this.grant.fence });
     }
   }
 
   /** Whether another process could take the lease over as it is. */
   get isReadyForHandle(): boolean {
-    return !this.tenure.provisional && this.settings.localTurns === 1;
+    return !this.grant.provisional && this.settings.localTurns === 1;
   }
 
   /** Gives the lease a full term, and makes the store enforce a `maxHold` that only this process knew of. */
   async prepareHandle(): Promise<void> {
-    const { limit, term } = this.tenure;
+    const { limit, term } = this.grant;
     const maxHold = limit ? Math.ceil(limit.span - since(limit.from)) : undefined;
     const ttl = Math.ceil(Math.max(this.settings.ttl, timeLeft(term)));
     await this.#send(
       maxHold
-        ? { kind: "set", ttl: Math.min(ttl, maxHold), seq: ++this.tenure.seq, maxHold }
-        : { kind: "prolong", ttl, seq: ++this.tenure.seq },
+        ? { kind: "set", ttl: Math.min(ttl, maxHold), seq: ++this.grant.seq, maxHold }
+        : { kind: "prolong", ttl, seq: ++this.grant.seq },
     );
   }
 
@@ -73,30 +73,30 @@ export class Watchdog {
     this.#stopped = true;
     this.#cancelTimer();
     this.#requests?.abort();
-    if (this.#extensions) closeBox(this.store, this.tenure.token, this.#extensions);
+    if (this.#extensions) closeBox(this.store, this.grant.token, this.#extensions);
   }
 
   /** Says whether the answer was taken. */
   async #send(renewal: Renewal & { seq: number }, signal?: AbortSignal): Promise<boolean> {
-    const { tenure } = this;
+    const { grant } = this;
     if (!this.remaining()) return false;
     if (renewal.kind === "set") {
       // The store may shorten the lease without our ever hearing back, so stop believing in the longer one first.
       this.#shortened = renewal.seq;
       const shorter = { from: stamp(), span: renewal.ttl };
-      if (timeLeft(shorter) < timeLeft(tenure.term)) this.#adopt(shorter);
+      if (timeLeft(shorter) < timeLeft(grant.term)) this.#adopt(shorter);
     }
-    const renewed = await this.store.renew(tenure, renewal, { signal });
+    const renewed = await this.store.renew(grant, renewal, { signal });
     if (!this.remaining()) return false;
     if (!renewed) {
       this.#lose("the store no longer has it");
       return false;
     }
-    tenure.provisional = false;
-    tenure.seq = Math.max(tenure.seq, renewed.seq);
+    grant.provisional = false;
+    grant.seq = Math.max(grant.seq, renewed.seq);
     this.#lastFailure = undefined;
     if (renewal.seq < this.#shortened) return false;
-    const longer = timeLeft(renewed.term) > timeLeft(tenure.term) ? renewed.term : tenure.term;
+    const longer = timeLeft(renewed.term) > timeLeft(grant.term) ? renewed.term : grant.term;
     this.#adopt({ ...longer, final: renewed.term.final });
     return true;
   }
@@ -106,32 +106,32 @@ export class Watchdog {
     const { term, keys, seq } = this.#extensions?.latest ?? {};
     if (!term) return;
     this.#extensions!.latest = undefined;
-    const left = timeLeft(this.tenure.term);
-    const applies = keys === this.tenure.keys.length && seq! >= this.#shortened;
+    const left = timeLeft(this.grant.term);
+    const applies = keys === this.grant.keys.length && seq! >= this.#shortened;
     if (applies && left > 0 && timeLeft(term) > left) this.#adopt(term);
   }
 
   #left(): number {
-    const { term, limit } = this.tenure;
+    const { term, limit } = this.grant;
     return Math.min(timeLeft(term), limit ? timeLeft(limit) : Infinity);
   }
 
   #adopt(term: Term): void {
-    const { tenure } = this;
+    const { grant } = this;
     const left = timeLeft(term);
-    tenure.term = term;
+    grant.term = term;
     // A lease that is not renewed asks, as late as is safe, whether another process has extended it.
-    const lead = this.settings.renew ? Math.min(left, this.settings.ttl) * 2 / 3 : 100 + 3 * tenure.roundTrip;
-    tenure.renewAt = left > lead ? now() + left - lead : Infinity;
+    const lead = this.settings.renew ? Math.min(left, this.settings.ttl) * 2 / 3 : 100 + 3 * grant.roundTrip;
+    grant.renewAt = left > lead ? now() + left - lead : Infinity;
     this.#arm();
   }
 
   #asksStore(): boolean {
-    return (this.settings.renew || this.tenure.owned) && !this.isFinal;
+    return (this.settings.renew || this.grant.owned) && !this.isFinal;
   }
 
   #arm(): void {
-    const untilRenewal = this.#asksStore() ? this.tenure.renewAt! - now() : Infinity;
+    const untilRenewal = this.#asksStore() ? this.grant.renewAt! - now() : Infinity;
     this.#cancelTimer();
     this.#cancelTimer = after(Math.ceil(Math.min(untilRenewal, this.#left())), () => this.#tick());
   }
@@ -139,15 +139,15 @@ export class Watchdog {
   #tick(): void {
     const left = this.remaining();
     if (!left) return;
-    if (!this.#asksStore() || now() < this.tenure.renewAt!) return this.#arm();
+    if (!this.#asksStore() || now() < this.grant.renewAt!) return this.#arm();
     // The retry is set before the answer comes, so that a renewal that hangs is survived like one that fails.
-    this.tenure.renewAt = now() + Math.max(Math.min(left / 2, 5_000), 15);
+    this.grant.renewAt = now() + Math.max(Math.min(left / 2, 5_000), 15);
     this.#arm();
     const { signal } = this.#requests ??= new AbortController();
     const { renew, ttl } = this.settings;
     const sent = renew
       ? this.renew("prolong", ttl, signal)
-      : this.#send({ kind: "prolong", ttl: 0, seq: ++this.tenure.seq }, signal);
+      : this.#send({ kind: "prolong", ttl: 0, seq: ++this.grant.seq }, signal);
     sent.catch((error) => {
       if (this.#stopped) return;
       this.#lastFailure = error;

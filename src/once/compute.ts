@@ -29,7 +29,7 @@ export async function computeAndStore(
     expect(typeof keep === "number" && !Number.isNaN(keep), "what keep gives", "a number of milliseconds");
     lease.throwIfLost();
   } catch (error) {
-    await lease.end(cached.giveUp(restFor));
+    await lease.end(cached.giveUp(restFor)).catch(ignore);
     onWorthless();
     throw error;
   } finally {
@@ -38,12 +38,12 @@ export async function computeAndStore(
 
   if (isTooLargeToCache(json)) {
     lease.report(new RangeError("the computed value is larger than 7 MiB, so it is not cached"));
-    await lease.end(cached.giveUp(restFor));
+    await lease.end(cached.giveUp(restFor)).catch(ignore);
     return { json, age: "new" };
   }
   const released = await lease.end(
     cached.store(json, { keep: Math.ceil(Math.max(Math.min(keep, 365 * DAY), 0)), stale }),
-  );
+  ).catch(ignore);
   if (released && released.outcome !== "stored") onWorthless();
   if (released && !released.held) throw lease.loss ?? new LockLostError(lease.key, "the store no longer has it");
   return { json, age: "new" };

@@ -4,7 +4,7 @@ import { contend, type TryLock } from "../lock/waiting/contend.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import type { Progress } from "../lock/waiting/wait_loop.ts";
 import type { Acquaintance, Announcement, Found } from "./cached_value.ts";
-import { now } from "../support/time.ts";
+import { ignore, now } from "../support/time.ts";
 import type { OnceCall, Value } from "./call.ts";
 import { computeAndStore, refreshInBackground } from "./compute.ts";
 import type { Flight } from "./flight.ts";
@@ -47,7 +47,7 @@ function awaitValueOrTurn(call: OnceCall, flight: Flight<Value>): Promise<Result
     if (!old || !call.accepts(old)) return { status: "granted", lease, old: old && { ...old, age: "expired" } };
     if (old.age === "stale") return { status: "granted", lease, old };
     // An earlier release has stored it, and left no note.
-    await lease.finish(cached.giveUp());
+    await lease.end(cached.giveUp()).catch(ignore);
     return { status: "found", value: old };
   };
 

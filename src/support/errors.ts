@@ -34,7 +34,7 @@ const FULL: Record<string, string> = {
   waiters: "its queue is full (maxWaiters, or the limit of 100,000)",
   holders: "it has 100,000 holders, which is the limit",
   items: "10,000 items are waiting for a run that succeeds, which is the limit",
-  holds: "this owner holds it 256 times, which is the limit",
+  leases: "this owner holds it 256 times, which is the limit",
 };
 
 /** The key stayed taken for the whole wait, or its queue was full. The store did answer. */

@@ -32,7 +32,7 @@ local function check()
   end
 end
 
-local function take()
+local function begin()
   -- What a failed run left is passed over if it has been kept for long enough. The run's end deletes it. Nothing says
   -- when a run crashed, so its items are kept for as long as the hash is.
   local keepsLeftovers = state.runner or state.failed and Clock.now < state.endedAt + burst.terms.keep
@@ -43,7 +43,11 @@ local function take()
   Burst.save(burst)
 end
 
-local function after(answer)
+local function isRunning()
+  return state.runner == runner
+end
+
+local function outcome(answer)
   if answer.status == "busy" then
     Burst.prolong(burst)
     return Burst.view(burst)
@@ -51,12 +55,8 @@ local function after(answer)
   if answer.status ~= "granted" then
     return nil
   end
-  -- Once the caller's item has had its run, this is a late copy, and nobody would run what it took.
-  if state.runner ~= runner and (isRetry or burst.number and burst.number > state.taken) then
-    take()
-  end
   local items = Burst.page(burst.key, state.first, state.taken, state.largest)
   return { first = state.first, last = state.taken, largest = state.largest, items = items }
 end
 
-return Acquire.run({ check = check, after = after })
+return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcome = outcome })

@@ -3,6 +3,7 @@
 -- The step's key: the stored request. Its argument: the terms. See lib/stored.lua.
 -- Verdict: `{ status, response? }`. A grant's outcome: `{ attempt }`.
 local Clock = require("redis.lib.clock")
+local Reply = require("redis.lib.reply")
 local Stored = require("idempotency.lib.stored")
 local Acquire = require("lock.lib.acquire")
 
@@ -23,20 +24,21 @@ local function check()
     return { status = "unkept" }
   end
   if head.state ~= "running" then
-    return { status = head.state, response = response }
+    return { status = head.state, response = Reply.beside(response) }
   end
 end
 
-local function after(answer)
-  if answer.status ~= "granted" then
-    return nil
-  end
-  -- This is a copy, and may have come after the ending.
-  if head.by == Stored.me then
-    return { attempt = head.attempt }
-  end
-  Stored.write("running", head.attempt + 1, "", Stored.terms.running)
-  return { attempt = head.attempt + 1 }
+local function begin()
+  head.attempt = head.attempt + 1
+  Stored.write("running", head.attempt, "", Stored.terms.running)
 end
 
-return Acquire.run({ check = check, after = after })
+local function isRunning()
+  return head.state == "running" and head.by == Stored.me
+end
+
+local function outcome()
+  return { attempt = head.attempt }
+end
+
+return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcome = outcome })

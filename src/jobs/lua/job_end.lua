@@ -35,7 +35,6 @@ local function defer(progress)
   if terms.nextArgs then
     progress = { attempt = terms.attempt + 1, args = terms.nextArgs, at = Clock.now + terms.delay }
   end
-  progress.deferredBy = me
   Progress.save(progress, terms.delay)
 end
 

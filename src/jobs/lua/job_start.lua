@@ -120,28 +120,30 @@ local function refused()
   end)
 end
 
--- The progress is written last, and tells a resent request that all of this is done.
-local function start()
-  if isLostTooOften then
-    return { runs = progress.runs + 1 }
-  end
-  local hasEnded = progress.isDone or progress.deferredBy == me or Progress.outdated(progress)
-  if progress.runner ~= me and not hasEnded then
-    Rate.spend()
-    Unique.start()
-    Order.start()
-    progress.runs = (progress.runs or 0) + 1
-    progress.runner = me
-    Progress.save(progress, 0)
-  end
-  return { runs = progress.runs }
+-- The progress is written last, so a run counts as begun only when all of this is done.
+local function begin()
+  Rate.spend()
+  Unique.start()
+  Order.start()
+  progress.runs = (progress.runs or 0) + 1
+  progress.runner = me
+  Progress.save(progress, 0)
 end
 
-local function after(answer)
+local function isRunning()
+  return progress.runner == me
+end
+
+local function outcome(answer)
   if answer.status == "busy" then
     return refused()
   end
-  return answer.status == "granted" and Job.step == "start" and start() or nil
+  return Job.step == "start" and { runs = isLostTooOften and progress.runs + 1 or progress.runs } or nil
 end
 
-return Acquire.run({ check = check, approve = approve, after = after })
+local step = { check = check, approve = approve, outcome = outcome }
+if Job.step == "start" and not isLostTooOften then
+  step.begin = begin
+  step.isRunning = isRunning
+end
+return Acquire.run(step)

@@ -1,19 +1,19 @@
-import type { Anchor, Claim, Grant, GrantMessage, Term } from "./protocol.ts";
+import type { Anchor, Grant, GrantMessage, LockRequest, Term } from "./protocol.ts";
 
 /** Moves an expiry from the store's clock to ours. */
 export function toTerm({ expires, final }: { expires: number; final?: boolean }, { sent, now }: Anchor): Term {
   return { from: sent, span: expires - now, final };
 }
 
-export function toGrant(message: GrantMessage, claim: Claim, token: string, anchor: Anchor): Grant {
+export function toGrant(message: GrantMessage, request: LockRequest, token: string, anchor: Anchor): Grant {
   const { slot, provisional, spareFences, outcome, indexes, extended } = message;
-  const keys = indexes?.map((index) => claim.keys[index - 1]) ?? claim.keys;
+  const keys = indexes?.map((index) => request.keys[index - 1]) ?? request.keys;
   return {
     status: "granted",
     keys,
     token,
     fence: Number(message.fence),
-    rest: keys.length < claim.keys.length ? claim.keys.filter((key) => !keys.includes(key)) : undefined,
+    rest: keys.length < request.keys.length ? request.keys.filter((key) => !keys.includes(key)) : undefined,
     slot,
     term: toTerm(message, anchor),
     provisional,
@@ -21,4 +21,20 @@ export function toGrant(message: GrantMessage, claim: Claim, token: string, anch
     extended: extended && Object.entries(extended).map(([id, note]) => ({ ...note, id, term: toTerm(note, anchor) })),
     outcome,
   };
+}
+
+/** A grant as its holder keeps it up to date. It is plain data, so it can pass to the next local turn. */
+export interface HeldGrant extends Grant {
+  /** The number of the last renewal. */
+  seq: number;
+  /** When the next renewal is due, by `now()`, once that has been decided. */
+  renewAt?: number;
+  /** Of the request that got it. */
+  roundTrip: number;
+  /** It has an `owner`, whose other calls may extend it. */
+  owned: boolean;
+  /** A local turn's `maxHold`, which the store does not know. */
+  limit?: Term;
+  /** Another process may have resumed it, so only its holder's own call may release it. */
+  hasHandle?: boolean;
 }

@@ -1,4 +1,4 @@
-// What the lock asks of a store, and what it answers. lua/ is the other side of it.
+// What the lock asks of a store, and what it answers. ../lua/ is the other side of it.
 import type { Stamp } from "../../support/time.ts";
 import type { Source } from "../../redis/channels.ts";
 import type { CallOptions } from "../../redis/rest.ts";
@@ -29,6 +29,8 @@ export interface Ask {
   maxHold?: number;
   /** JSON text, which scripts never decode. */
   meta?: string;
+  /** Who is asking, in the library's own words. */
+  label?: string;
   /** It is for `count` of `size` keys. */
   group?: true;
   size?: number;
@@ -53,14 +55,14 @@ export interface Step {
 }
 
 /** What one call wants. */
-export interface Claim {
+export interface LockRequest {
   keys: string[];
   ask: Ask;
   maxWaiters: number;
   step?: Step;
 }
 
-/** One request of a claim. lua/acquire.lua says what each kind does. */
+/** One sending of a request. ../lua/lib/acquire.lua says what each kind does. */
 export type Attempt =
   | { kind: "try"; ticket?: string }
   | { kind: "join"; ticket?: string; echo?: true }
@@ -84,7 +86,7 @@ export interface Anchor {
 }
 
 /** What proves a lease to the store. */
-export interface Hold {
+export interface LeaseRef {
   keys: string[];
   token: string;
   fence: number;
@@ -92,9 +94,9 @@ export interface Hold {
   rest?: string[];
 }
 
-/** What a grant with `reentry: "extend"` did to another hold of the owner. */
+/** What a grant with `reentry: "extend"` did to another lease of the owner. */
 export interface Extension {
-  /** Whose hold it is. */
+  /** Whose lease it is. */
   id: string;
   /** On how many of its keys. */
   keys: number;
@@ -103,7 +105,7 @@ export interface Extension {
   term: Term;
 }
 
-export interface Grant extends Hold {
+export interface Grant extends LeaseRef {
   status: "granted";
   slot: number;
   term: Term;
@@ -135,15 +137,15 @@ export interface Busy {
   holders: number;
   waiters: number;
   /** The limit that refused the call at once. */
-  limit?: "waiters" | "holders" | "holds";
+  limit?: "waiters" | "holders" | "leases";
   outcome?: unknown;
 }
 
 /** An answer that ends a call. `decided` is the verdict of its step. */
 export type Ending = Grant | Busy | { status: "deadlock" } | { status: "decided"; verdict: unknown };
 
-/** `partial` means that the token holds only some of its keys, and has to give them back. */
-export type Answer = Ending | Queued | { status: "partial" };
+/** A token that is `spoilt` can get no grant that it could use. The call gives back what it has, and takes a new one. */
+export type Answer = Ending | Queued | { status: "spoilt"; hasExpired?: true };
 
 /** A grant as a script gives it, on the store's clock. */
 export interface GrantMessage {
@@ -154,7 +156,7 @@ export interface GrantMessage {
   final?: boolean;
   provisional?: boolean;
   spareFences?: number;
-  /** The places of its keys in the claim, from 1. An earlier release's wake-up has none. */
+  /** The places of its keys in the request, from 1. An earlier release's wake-up has none. */
   indexes?: number[];
   extended?: Record<string, { keys: number; seq: number; expires: number }>;
   outcome?: unknown;
@@ -163,7 +165,7 @@ export interface GrantMessage {
 /** A pushed message: the lease itself, when to look again, or a test of the stream. */
 export type Wakeup = GrantMessage | { status: "due"; due: number } | { status: "echo" };
 
-/** lua/renew.lua says what each kind does. */
+/** ../lua/lib/renew.lua says what each kind does. */
 export type Renewal =
   | { kind: "prolong" | "set"; ttl: number; seq: number; maxHold?: number }
   | { kind: "resume"; ttl: number };
@@ -216,11 +218,11 @@ export interface Store {
   readonly hasQueue: boolean;
   /** The same object for all Lockers of this process that use the database. */
   readonly scope: object;
-  acquire(claim: Claim, token: string, attempt: Attempt, options: RequestOptions): Promise<Answer>;
+  acquire(request: LockRequest, token: string, attempt: Attempt, options: RequestOptions): Promise<Answer>;
   /** Gives null if the lease is gone. */
-  renew(hold: Hold, renewal: Renewal, options: RequestOptions): Promise<Renewed | null>;
+  renew(hold: LeaseRef, renewal: Renewal, options: RequestOptions): Promise<Renewed | null>;
   /** Ends a lease or a wait. A wait has the fence 0. */
-  release(hold: Hold, release: Release, options: RequestOptions): Promise<Released>;
+  release(hold: LeaseRef, release: Release, options: RequestOptions): Promise<Released>;
   /** Undefined where waiters have to poll. */
   wakeups(token: string): Source<Wakeup> | undefined;
   inspect(keys: string[]): Promise<Snapshot[]>;

@@ -61,11 +61,11 @@ export function quorum(databases: Store[]): Store {
      * on a majority, so that the next lease's is higher whichever databases grant it, and whatever their clocks say.
      * It also takes the keys where a rival has since backed off.
      */
-    async acquire(claim, token, _, { signal }) {
+    async acquire(request, token, _, { signal }) {
       const round = (attempt: Attempt) =>
         vote(
-          claim.keys[0],
-          (database, signal) => database.acquire(claim, token, attempt, { signal }),
+          request.keys[0],
+          (database, signal) => database.acquire(request, token, attempt, { signal }),
           isGrant,
           signal,
           true,
@@ -82,16 +82,16 @@ export function quorum(databases: Store[]): Store {
           return { ...answers[0], fence, term, provisional };
         }
       }
-      await store.release({ keys: claim.keys, token, fence: 0 }, {}, { timeout: 1000 }).catch(ignore);
+      await store.release({ keys: request.keys, token, fence: 0 }, {}, { timeout: 1000 }).catch(ignore);
       const refusals = answers.filter((answer) => answer.status === "busy");
       return refusals.length ? refusals.reduce((a, b) => a.retryAfter > b.retryAfter ? a : b) : answers[0];
     },
 
-    async renew(hold, renewal, { signal }) {
+    async renew(lease, renewal, { signal }) {
       const answers = await vote(
-        hold.keys[0],
+        lease.keys[0],
         // A database that missed the second round holds the lease under a fence of its own.
-        (database, signal) => database.renew({ ...hold, fence: 0 }, renewal, { signal }),
+        (database, signal) => database.renew({ ...lease, fence: 0 }, renewal, { signal }),
         Boolean,
         signal,
       );
@@ -99,10 +99,10 @@ export function quorum(databases: Store[]): Store {
       return answers[0] && { term: shortest(renewed), seq: Math.max(...renewed.map(({ seq }) => seq)), owned: false };
     },
 
-    async release(hold, release, { timeout }) {
+    async release(lease, release, { timeout }) {
       const [held] = await vote(
-        hold.keys[0],
-        async (database, signal) => (await database.release(hold, release, { signal, timeout })).held || !hold.fence,
+        lease.keys[0],
+        async (database, signal) => (await database.release(lease, release, { signal, timeout })).held || !lease.fence,
         Boolean,
       );
       return { held };

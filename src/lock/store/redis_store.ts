@@ -8,11 +8,11 @@ import { toGrant, toTerm } from "./grant.ts";
 import {
   type Answer,
   type Attempt,
-  type Claim,
   type Grant,
   type GrantMessage,
-  type Hold,
   idOf,
+  type LeaseRef,
+  type LockRequest,
   type Release,
   type Released,
   type Renewal,
@@ -42,34 +42,34 @@ export class RedisStore implements Store {
     return this.database.wakeups(idOf(token));
   }
 
-  async acquire(claim: Claim, token: string, attempt: Attempt, options: RequestOptions): Promise<Answer> {
+  async acquire(request: LockRequest, token: string, attempt: Attempt, options: RequestOptions): Promise<Answer> {
     type Fields = GrantMessage | Exclude<Answer, Grant> | { status: "again" } | { status: "late" };
-    const { keys, ask, maxWaiters, step = PLAIN } = claim;
+    const { keys, ask, maxWaiters, step = PLAIN } = request;
     // `again` comes from a crowd that had more dead entries than one script prunes.
     for (let late = 0;;) {
       const sent = stamp();
       const reply = await this.#run<Fields>(step, keys, [token, ask], { maxWaiters, ...attempt }, options);
-      if (reply.status === "granted") return toGrant(reply, claim, token, { sent, now: reply.now });
+      if (reply.status === "granted") return toGrant(reply, request, token, { sent, now: reply.now });
       if (reply.status === "queued") return { ...reply, sent };
       if (reply.status === "late") throwIfAlwaysLate(++late, keys[0]);
       else if (reply.status !== "again") return reply;
     }
   }
 
-  async renew({ keys, token, fence }: Hold, renewal: Renewal, options: RequestOptions): Promise<Renewed | null> {
+  async renew({ keys, token, fence }: LeaseRef, renewal: Renewal, options: RequestOptions): Promise<Renewed | null> {
     type Fields = { held: boolean; expires: number; final?: boolean; seq: number; owned: boolean };
     const sent = stamp();
     const reply = await this.#run<Fields>(PLAIN, keys, [token, fence], renewal, options);
     return reply.held ? { seq: reply.seq, owned: reply.owned, term: toTerm(reply, { sent, now: reply.now }) } : null;
   }
 
-  release({ keys, token, fence, rest }: Hold, release: Release, options: RequestOptions): Promise<Released> {
-    const request = {
+  release({ keys, token, fence, rest }: LeaseRef, release: Release, options: RequestOptions): Promise<Released> {
+    const fields = {
       cooldown: release.cooldown || undefined,
       held: rest && keys.length,
       keepsLease: release.keepsLease,
     };
-    return this.#run(release.step ?? PLAIN, rest ? [...keys, ...rest] : keys, [token, fence], request, options);
+    return this.#run(release.step ?? PLAIN, rest ? [...keys, ...rest] : keys, [token, fence], fields, options);
   }
 
   async forceRelease(key: string): Promise<boolean> {

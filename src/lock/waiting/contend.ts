@@ -48,7 +48,7 @@ export async function contend<Message, Result>(
       return progress = await ask(tryLock, signal);
     } finally {
       if (lease && progress?.status === "done" && !isOver) leases.set(progress.result, lease);
-      else await lease?.finish();
+      else await lease?.[Symbol.asyncDispose]();
     }
   };
 
@@ -60,6 +60,6 @@ export async function contend<Message, Result>(
       : await waitFor({ source, ask: askOnce, read }, { first, end, signals: [settings.signal, onQueued?.()] });
   } finally {
     isOver = true;
-    for (const [ofResult, lease] of leases) if (ofResult !== result) await lease.finish();
+    for (const [ofResult, lease] of leases) if (ofResult !== result) await lease[Symbol.asyncDispose]();
   }
 }

@@ -8,7 +8,7 @@ import { type Busy, HARMLESS_TTL, type Store } from "../store/protocol.ts";
 import { ignore, now, since } from "../../support/time.ts";
 import { keepAlive } from "../events.ts";
 import type { Settings } from "../options.ts";
-import type { Tenure } from "../tenure.ts";
+import type { HeldGrant } from "../store/grant.ts";
 import { isAmple } from "../term.ts";
 
 /** On Workers, the longest pause between two looks. */
@@ -20,8 +20,8 @@ interface Caller {
   settings: Pick<Settings, "ttl" | "renew" | "localTurns">;
   state: "waiting" | "holding" | "gone";
   /** What it holds, or has been passed and has yet to notice. */
-  tenure?: Tenure;
-  /** How many turns this tenure had before. */
+  grant?: HeldGrant;
+  /** How many turns this grant had before. */
   turnsBefore: number;
   lookedAt: number;
   /** Not set on Workers. */
@@ -57,7 +57,7 @@ export class LocalTurn {
   }
 
   /** Waits behind the neighbours. Gives the key if one passed it on, or undefined when it is time to ask the store. */
-  async wait(end: number, onWait: () => (AbortSignal | undefined)[]): Promise<Tenure | Busy | undefined> {
+  async wait(end: number, onWait: () => (AbortSignal | undefined)[]): Promise<HeldGrant | Busy | undefined> {
     if (this.#hasCome()) return this.#takeUp();
     if (this.#line.length - 2 >= this.settings.maxWaiters) return { ...this.#busy(), limit: "waiters" };
     if (now() >= end) return this.#busy();
@@ -76,10 +76,10 @@ export class LocalTurn {
     }
   }
 
-  hold(tenure: Tenure): void {
+  hold(grant: HeldGrant): void {
     this.#stopLooking();
     // A caller that was taken for dead holds its lease outside the line.
-    if (this.#me.state === "waiting") Object.assign(this.#me, { state: "holding", tenure, lookedAt: now() });
+    if (this.#me.state === "waiting") Object.assign(this.#me, { state: "holding", grant, lookedAt: now() });
   }
 
   get hasPassedOn(): boolean {
@@ -93,20 +93,20 @@ export class LocalTurn {
 
   /** Passes the key to the next caller, if it may have it without a request. */
   passOn(): boolean {
-    const { state, tenure, turnsBefore } = this.#me;
+    const { state, grant, turnsBefore } = this.#me;
     const next = this.#line[1];
-    if (!this.#mayPassOn || state !== "holding" || !tenure?.spareFences || !next) return false;
+    if (!this.#mayPassOn || state !== "holding" || !grant?.spareFences || !next) return false;
     const { ttl, renew, localTurns } = next.settings;
     if (ttl !== this.settings.ttl || !renew || turnsBefore + 1 >= localTurns) return false;
     const passed = {
-      ...tenure,
-      fence: tenure.fence + 1,
-      spareFences: tenure.spareFences - 1,
-      renewAt: this.settings.renew ? tenure.renewAt : undefined,
+      ...grant,
+      fence: grant.fence + 1,
+      spareFences: grant.spareFences - 1,
+      renewAt: this.settings.renew ? grant.renewAt : undefined,
       limit: undefined,
     };
-    if (!isAmple(passed, ttl, tenure.roundTrip) || tenure.provisional && ttl > HARMLESS_TTL) return false;
-    Object.assign(next, { tenure: passed, turnsBefore: turnsBefore + 1 });
+    if (!isAmple(passed, ttl, grant.roundTrip) || grant.provisional && ttl > HARMLESS_TTL) return false;
+    Object.assign(next, { grant: passed, turnsBefore: turnsBefore + 1 });
     this.#hasPassedOn = true;
     return true;
   }
@@ -129,9 +129,9 @@ export class LocalTurn {
     return true;
   }
 
-  #takeUp(): Tenure | undefined {
-    const { tenure } = this.#me;
-    if (tenure && isAmple(tenure, this.settings.ttl, tenure.roundTrip)) return tenure;
+  #takeUp(): HeldGrant | undefined {
+    const { grant } = this.#me;
+    if (grant && isAmple(grant, this.settings.ttl, grant.roundTrip)) return grant;
     this.#giveBack(this.#me);
     this.#me.turnsBefore = 0;
     this.#stopLooking = showLife(this.#me);
@@ -157,24 +157,24 @@ export class LocalTurn {
   }
 
   #giveBack(caller: Caller): void {
-    const { tenure } = caller;
-    caller.tenure = undefined;
-    if (!tenure || tenure.hasHandle) return;
-    keepAlive(this.settings.waitUntil, this.store.release(tenure, {}, {}).catch(ignore));
+    const { grant } = caller;
+    caller.grant = undefined;
+    if (!grant || grant.hasHandle) return;
+    keepAlive(this.settings.waitUntil, this.store.release(grant, {}, {}).catch(ignore));
   }
 
   #busy(): Busy {
-    const { tenure } = this.#line[0];
-    const retryAfter = Math.ceil(tenure ? Math.max(keptFor(tenure), 0) : this.settings.ttl);
-    return { status: "busy", retryAfter, holders: 1, waiters: this.#line.length - (tenure ? 2 : 1) };
+    const { grant } = this.#line[0];
+    const retryAfter = Math.ceil(grant ? Math.max(keptFor(grant), 0) : this.settings.ttl);
+    return { status: "busy", retryAfter, holders: 1, waiters: this.#line.length - (grant ? 2 : 1) };
   }
 }
 
 /** How long a lease lasts without a renewal. Its holder stops believing in it a little sooner. */
-function keptFor({ term, limit = term }: Tenure): number {
+function keptFor({ term, limit = term }: HeldGrant): number {
   return Math.min(term.span - since(term.from), limit.span - since(limit.from));
 }
 
-function isDead({ state, tenure, lookedAt }: Caller): boolean {
-  return state === "holding" ? keptFor(tenure!) <= 0 : now() - lookedAt > SILENCE;
+function isDead({ state, grant, lookedAt }: Caller): boolean {
+  return state === "holding" ? keptFor(grant!) <= 0 : now() - lookedAt > SILENCE;
 }

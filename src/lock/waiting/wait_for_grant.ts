@@ -1,5 +1,5 @@
 import { LockStoreError } from "../../support/errors.ts";
-import type { Claim, Ending, Store } from "../store/protocol.ts";
+import type { Ending, LockRequest, Store } from "../store/protocol.ts";
 import { ignore, jitter, now, sleep, within } from "../../support/time.ts";
 import { keepAlive } from "../events.ts";
 import type { Settings } from "../options.ts";
@@ -9,12 +9,12 @@ import { type Result, Waiter } from "./waiter.ts";
 
 /** How long a failed or cancelled call waits to hear that it has left the queue. */
 const FAREWELL = 1_000;
-/** How many grants of one call may be partial. */
-const MOST_PARTIAL = 3;
+/** How many tokens of one call may be spoilt. */
+const MOST_SPOILT = 3;
 
 export interface Call {
   store: Store;
-  claim: Claim;
+  request: LockRequest;
   settings: Settings;
   /** When to give up, by `now()`. */
   end: number;
@@ -24,23 +24,25 @@ export interface Call {
 
 /** One call's way to its ending. However it fails, it leaves the queue and gives back a grant that raced it. */
 export async function waitForGrant(call: Call): Promise<{ ending: Ending; roundTrip: number }> {
-  const { store, claim, settings, end } = call;
+  const { store, request, settings, end } = call;
   let ticket: string | undefined;
   let refusals = 0;
-  let partials = 0;
+  let spoilt = 0;
   // A token is refused or granted once, so each round has a new one.
   while (true) {
-    const waiter = new Waiter(store, claim, settings.renew, ticket);
+    const waiter = new Waiter(store, request, settings.renew, ticket);
     const result = await converse(call, waiter);
-    if (result.status === "partial") {
+    if (result.status === "spoilt") {
       await withdraw(call, waiter);
       ticket = waiter.ticket;
-      if (++partials < MOST_PARTIAL) continue;
-      throw new LockStoreError(
-        "rejected",
-        claim.keys[0],
-        new Error("the store kept giving this call only some of its keys"),
-      );
+      if (++spoilt < MOST_SPOILT) continue;
+      throw result.hasExpired
+        ? new LockStoreError("timeout", request.keys[0], new Error("each lease expired before the reply arrived"))
+        : new LockStoreError(
+          "rejected",
+          request.keys[0],
+          new Error("the store kept giving this call only some of its keys"),
+        );
     }
     if (result.status !== "busy" || store.hasQueue || now() >= end) {
       return { ending: result, roundTrip: waiter.roundTrip };
@@ -61,8 +63,8 @@ async function converse(call: Call, waiter: Waiter): Promise<Result> {
   }
 }
 
-async function withdraw({ store, claim, settings }: Call, { token }: Waiter): Promise<void> {
-  const sent = insist(() => store.release({ keys: claim.keys, token, fence: 0 }, {}, {})).then(ignore, ignore);
+async function withdraw({ store, request, settings }: Call, { token }: Waiter): Promise<void> {
+  const sent = insist(() => store.release({ keys: request.keys, token, fence: 0 }, {}, {})).then(ignore, ignore);
   keepAlive(settings.waitUntil, sent);
   await within(sent, FAREWELL, ignore);
 }

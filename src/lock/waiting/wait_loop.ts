@@ -22,7 +22,7 @@ export interface Waiting {
 export type Progress<Result> = Waiting | { status: "done"; result: Result };
 
 /** The circumstances of one request. */
-export interface Turn extends RequestOptions {
+export interface Look extends RequestOptions {
   /** The time is up, so the answer must be `done`. */
   isLast: boolean;
   /** No wake-up will come. */
@@ -37,7 +37,7 @@ export interface Goal<Message, Result> {
   source: Source<Message> | undefined;
   canEcho?: boolean;
   /** Asks the store. */
-  ask(turn: Turn): Promise<Progress<Result>>;
+  ask(look: Look): Promise<Progress<Result>>;
   /** Reads a wake-up. */
   read(message: Reply<Message>): Progress<Result>;
 }

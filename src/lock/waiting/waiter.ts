@@ -1,12 +1,11 @@
-import { LockStoreError } from "../../support/errors.ts";
 import { toGrant } from "../store/grant.ts";
 import {
   type Answer,
   type Attempt,
-  type Claim,
   type Ending,
   type GrantMessage,
   HARMLESS_TTL,
+  type LockRequest,
   type Queued,
   type RequestOptions,
   type Store,
@@ -15,15 +14,12 @@ import {
 import type { Reply } from "../../redis/reply.ts";
 import { now } from "../../support/time.ts";
 import { isAmple, timeLeft } from "../term.ts";
-import type { Goal, Progress, Turn, Waiting } from "./wait_loop.ts";
-
-/** How many grants in a row may arrive too late to use. */
-const MOST_SPOILT = 3;
+import type { Goal, Look, Progress, Waiting } from "./wait_loop.ts";
 
 /** How one token's part in a call ends. */
 export type Result = Exclude<Answer, Queued>;
 
-/** One token's requests for a claim, and what it makes of wake-ups. */
+/** One token's requests, and what it makes of wake-ups. */
 export class Waiter implements Goal<Wakeup, Result> {
   readonly token = crypto.randomUUID();
   readonly canEcho = true;
@@ -34,7 +30,7 @@ export class Waiter implements Goal<Wakeup, Result> {
   #reach?: string;
 
   /** A `ticket` keeps the place of an earlier token of the same call. */
-  constructor(private store: Store, private claim: Claim, private renews: boolean, public ticket?: string) {}
+  constructor(private store: Store, private request: LockRequest, private renews: boolean, public ticket?: string) {}
 
   get source() {
     return this.store.wakeups(this.token);
@@ -43,20 +39,23 @@ export class Waiter implements Goal<Wakeup, Result> {
   /** The first request. */
   start(kind: "try" | "offer" | "join", options: RequestOptions): Promise<Progress<Result>> {
     const polls = kind === "join" && !this.source;
-    const claim = polls ? { ...this.claim, ask: { ...this.claim.ask, polls: true as const } } : this.claim;
-    return this.#send(claim, kind === "offer" ? { kind } : { kind, ticket: this.ticket }, options);
+    const request = polls ? { ...this.request, ask: { ...this.request.ask, polls: true as const } } : this.request;
+    return this.#send(request, kind === "offer" ? { kind } : { kind, ticket: this.ticket }, options);
   }
 
-  async ask({ isLast, polls, echo, sharedChannel, signal }: Turn): Promise<Progress<Result>> {
-    const claim = { ...this.claim, ask: { ...this.claim.ask, polls: polls || undefined, channel: sharedChannel } };
+  async ask({ isLast, polls, echo, sharedChannel, signal }: Look): Promise<Progress<Result>> {
+    const request = {
+      ...this.request,
+      ask: { ...this.request.ask, polls: polls || undefined, channel: sharedChannel },
+    };
     const ticket = this.ticket!;
-    if (isLast) return await this.#send(claim, { kind: "try", ticket }, { signal });
+    if (isLast) return await this.#send(request, { kind: "try", ticket }, { signal });
     const reach = `${polls} ${sharedChannel}`;
     const attempt: Attempt = reach === this.#reach && !echo
       ? { kind: "heartbeat", ticket }
       : { kind: "join", ticket, echo: echo || undefined };
     // A heartbeat that hangs must be given up in time for another.
-    const progress = await this.#send(claim, attempt, { signal, timeout: 1_500 + 3 * this.roundTrip });
+    const progress = await this.#send(request, attempt, { signal, timeout: 1_500 + 3 * this.roundTrip });
     this.#reach = reach;
     return progress;
   }
@@ -64,14 +63,14 @@ export class Waiter implements Goal<Wakeup, Result> {
   read(wakeup: Reply<Wakeup>): Progress<Result> {
     if (wakeup.status === "echo") return { status: "waiting" };
     // With several keys, one key's later expiry says nothing of another's.
-    if (wakeup.status === "due") return { status: "waiting", due: wakeup.due, supersedes: !this.claim.ask.group };
+    if (wakeup.status === "due") return { status: "waiting", due: wakeup.due, supersedes: !this.request.ask.group };
     const grant = this.#believe(wakeup);
     return grant ? { status: "done", result: grant } : { status: "waiting", due: 0 };
   }
 
-  /** A pushed grant that cannot be taken as it is gives undefined, and is claimed by a request. */
+  /** A pushed grant that cannot be taken as it is gives undefined, and is confirmed by a request. */
   #believe(message: Reply<GrantMessage>): Ending | undefined {
-    const { ttl } = this.claim.ask;
+    const { ttl } = this.request.ask;
     const latest = this.#queued!;
     // It is timed from the last answer, and that answer may have come after it and found it gone.
     if (Number(message.fence) <= Number(latest.lastFence)) return undefined;
@@ -79,22 +78,22 @@ export class Waiter implements Goal<Wakeup, Result> {
     if (message.provisional && (!this.renews || ttl > HARMLESS_TTL)) return undefined;
     // An earlier release announces more than the ttl if the owner's next call extends the lease, and may take that back.
     const expires = Math.min(message.expires, message.now + ttl);
-    const grant = toGrant({ ...message, expires }, this.claim, this.token, latest);
+    const grant = toGrant({ ...message, expires }, this.request, this.token, latest);
     return isAmple(grant, ttl, this.roundTrip) ? grant : undefined;
   }
 
-  /** A grant that is provisional, or has run out on its way here, is asked for again. */
-  async #send(claim: Claim, attempt: Attempt, options: RequestOptions): Promise<Progress<Result>> {
-    for (let spoilt = 0; spoilt < MOST_SPOILT; spoilt++) {
+  /** A provisional grant is asked for once more, which confirms it. */
+  async #send(request: LockRequest, attempt: Attempt, options: RequestOptions): Promise<Progress<Result>> {
+    for (let sendings = 0; sendings < 2; sendings++) {
       const sentAt = now();
-      const answer = await this.store.acquire(claim, this.token, attempt, options);
+      const answer = await this.store.acquire(request, this.token, attempt, options);
       this.roundTrip = now() - sentAt;
       if (answer.status === "queued") return this.#stillQueued(answer);
-      if (answer.status !== "granted" || !answer.provisional && timeLeft(answer.term) > 0) {
-        return { status: "done", result: answer };
-      }
+      if (answer.status !== "granted") return { status: "done", result: answer };
+      if (!answer.provisional && timeLeft(answer.term) > 0) return { status: "done", result: answer };
+      if (!answer.provisional) break;
     }
-    throw new LockStoreError("timeout", claim.keys[0], new Error("each lease expired before the reply arrived"));
+    return { status: "done", result: { status: "spoilt", hasExpired: true } };
   }
 
   #stillQueued(answer: Queued): Waiting {

@@ -24,7 +24,7 @@ local function check()
   return news or text and { text = text, id = note.id, age = "stale" } or nil
 end
 
-local function after(answer)
+local function outcomeOf(answer)
   local outcome = { id = note.id }
   if answer.status == "granted" or answer.status == "busy" and servesStale then
     outcome.text = cache.value or isStaleWithin(math.huge) and Cache.copy(cache) or nil
@@ -33,4 +33,4 @@ local function after(answer)
   return outcome
 end
 
-return Acquire.run({ check = check, after = after })
+return Acquire.run({ check = check, outcome = outcomeOf })

@@ -138,7 +138,7 @@ virtualTest("past a limit, a call is refused at once, and told which", async (sc
   await locker.acquire("j", { mode: "exclusive" });
   await waiting(Promise.allSettled(times(4, () => locker.acquire("j"))), 100);
   await assertRejects(() => locker.acquire("j"), LockBusyError, "queue is full");
-}, { tuning: { SMALL: 2, HOLDERS: 5, HOLDS_OF_OWNER: 3, WAITERS: 4 } });
+}, { tuning: { SMALL: 2, HOLDERS: 5, LEASES_OF_OWNER: 3, WAITERS: 4 } });
 
 virtualTest("a busy pool is within 1.5 times a semaphore, in whatever order callers list it", async (scene) => {
   const { locker } = scene.process({ roundTrip: 100, wait: Infinity });

@@ -1,7 +1,7 @@
 -- What became of one envelope. The key holds "done"; or "sealed", which only stops a late copy of the enqueue; or
--- `{ attempt, args?, at?, runs?, runner?, deferredBy? }`. `attempt`, `args` and `at` are the next retry, which a queue
+-- `{ attempt, args?, at?, runs?, runner? }`. `attempt`, `args` and `at` are the next retry, which a queue
 -- that redelivers the first body cannot tell us. `runs` counts the runs that began and never ended; `runner` is the
--- last. `deferredBy` is the last run that ended, so that a late copy of its start does not begin it again.
+-- last.
 local Clock = require("redis.lib.clock")
 local integer = require("redis.lib.integer")
 local Job = require("jobs.lib.job")

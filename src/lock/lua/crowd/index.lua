@@ -35,7 +35,7 @@ function Index.idOf(member)
   return string.match(member, "[^:]+$")
 end
 
--- Holds that share a slot are of one family, which is their owner unless they name another.
+-- Leases that share a slot are of one family, which is their owner unless they name another.
 function Index.familyOf(holder)
   return holder.family or holder.owner
 end

@@ -7,7 +7,7 @@
 --   heartbeat  the same, from a waiter whose ask has not changed
 --   offer      take them, or be refused and leave no trace
 --   adopt      the same, with the `fence` that a quorum has agreed on
--- Reply: `{ status }`, which is granted, queued, busy, deadlock, partial or again; or with a step, decided or late.
+-- Reply: `{ status }`, which is granted, queued, busy, deadlock, spoilt or again; or with a step, decided or late.
 -- See store/protocol.ts.
 local Clock = require("redis.lib.clock")
 local isRecent = require("redis.lib.recent")
@@ -24,7 +24,7 @@ local Admission = require("lock.lib.admission")
 local Wakeups = require("lock.lib.wakeups")
 local HandOver = require("lock.lib.hand_over")
 local commit = require("lock.lib.commit")
-local Standing = require("lock.lib.standing")
+local Place = require("lock.lib.place")
 
 local Acquire = {}
 
@@ -52,7 +52,7 @@ local function isFresh(records)
 end
 
 local function refuse(call, answer)
-  Standing.leave(call.records)
+  Place.leave(call.records)
   for _, record in ipairs((kind.ends or kind.queues) and call.records or {}) do
     Record.bury(record, Request.token)
   end
@@ -69,7 +69,7 @@ local function refuseAsBusy(call, blocked, limit)
   return answer
 end
 
--- What this grant did to the owner's other holds, for those of them that are in the caller's process.
+-- What this grant did to the owner's other leases, for those of them that are in the caller's process.
 local function noteExtended(call, holders)
   for _, holder in ipairs(holders) do
     local id = Tombstones.idOf(holder.token)
@@ -82,13 +82,13 @@ local function noteExtended(call, holders)
   end
 end
 
-local function granted(call, holds)
-  for _, hold in ipairs(Request.kind == "adopt" and holds or {}) do
-    hold.holder.fence = Request.fence > hold.holder.fence and Request.fence or hold.holder.fence
-    Holders.update(hold.record, hold.holder)
-    Fence.raise(hold.record, tonumber(Request.fence))
+local function granted(call, parts)
+  for _, part in ipairs(Request.kind == "adopt" and parts or {}) do
+    part.holder.fence = Request.fence > part.holder.fence and Request.fence or part.holder.fence
+    Holders.update(part.record, part.holder)
+    Fence.raise(part.record, tonumber(Request.fence))
   end
-  local answer = Admission.describe(holds)
+  local answer = Admission.describe(parts)
   answer.extended = call.extended
   return answer
 end
@@ -101,37 +101,40 @@ end
 local function refuseIfEnded(call)
   for _, record in ipairs(call.records) do
     if Tombstones.has(record.state, Request.token) then
-      return askStep(call, "check") or refuseAsBusy(call, call.records)
+      return ask.hasStep and { status = "spoilt" } or refuseAsBusy(call, call.records)
     end
   end
 end
 
 -- The caller may hold the keys already: they were handed over, or this request was resent.
-local function claimGrant(call)
-  local holds = {}
+local function findGrant(call)
+  local parts = {}
   for _, record in ipairs(call.records) do
     local holder = Holders.find(record, Request.token)
     if holder then
-      table.insert(holds, { record = record, holder = holder, position = record.position })
+      table.insert(parts, { record = record, holder = holder, position = record.position })
     end
   end
-  if #holds < count then
+  if #parts < count then
     -- Part of a grant is what a killed script leaves, or a forced release. The caller may still believe in that
     -- part, so only the caller can give it back.
-    return #holds > 0 and { status = "partial" } or nil
+    return #parts > 0 and { status = "spoilt" } or nil
   end
-  Standing.leave(call.records)
-  for _, hold in ipairs(holds) do
-    local holder = hold.holder
+  if call.step.isRunning and not call.step.isRunning() then
+    return { status = "spoilt" }
+  end
+  Place.leave(call.records)
+  for _, part in ipairs(parts) do
+    local holder = part.holder
     if holder.promised then
       holder.cap = holder.maxHold and math.max(holder.cap, Clock.now + holder.maxHold)
     end
     -- A request that has seen the time of the grant was sent after it, so it is no copy from before.
     if holder.promised or holder.seq == 0 and call.isFresh then
-      noteExtended(call, Term.grant(hold.record, holder, call.isFresh or Request.seen >= holder.since))
+      noteExtended(call, Term.grant(part.record, holder, call.isFresh or Request.seen >= holder.since))
     end
   end
-  return granted(call, holds)
+  return granted(call, parts)
 end
 
 local function consultStep(call)
@@ -152,7 +155,7 @@ end
 
 local function keepPlace(call)
   if call.ticket then
-    call.lapsed = Standing.stand(call.records, ask, call.ticket)
+    call.lapsed = Place.keep(call.records, ask, call.ticket)
   end
 end
 
@@ -177,12 +180,13 @@ local function takeFreeKeys(call)
   if objection then
     return objection
   end
-  Standing.leave(call.records)
-  local holds = Admission.enter({ unpack(free, 1, count) }, ask, Request.token)
-  for _, hold in ipairs(holds) do
-    noteExtended(call, Term.grant(hold.record, hold.holder, call.isFresh))
+  Place.leave(call.records)
+  call.hasEntered = true
+  local parts = Admission.enter({ unpack(free, 1, count) }, ask, Request.token)
+  for _, part in ipairs(parts) do
+    noteExtended(call, Term.grant(part.record, part.holder, call.isFresh))
   end
-  return granted(call, holds)
+  return granted(call, parts)
 end
 
 -- Dead entries may be all that is in the way. Each request prunes more of them.
@@ -215,12 +219,12 @@ local function queueOrRefuse(call)
   end
   if not call.ticket then
     call.ticket = Fence.next(call.records)
-    Standing.stand(call.records, ask, call.ticket)
+    Place.keep(call.records, ask, call.ticket)
   end
   if Request.echo then
     Wakeups.add(Queue.find(call.records[1], Request.token), { status = "echo" })
   end
-  local answer = Standing.describe(call.records, call.blocked, ask)
+  local answer = Place.describe(call.records, call.blocked, ask)
   answer.ticket = call.ticket
   answer.lapsed = call.lapsed
   return answer
@@ -228,7 +232,7 @@ end
 
 local PHASES = {
   refuseIfEnded,
-  claimGrant,
+  findGrant,
   consultStep,
   considerOwner,
   keepPlace,
@@ -238,24 +242,30 @@ local PHASES = {
   queueOrRefuse,
 }
 
--- `step` may have three functions. A verdict from `check(records)`, or from `approve(records)` once the keys are known
--- to be free, ends the call without a lease. `after(answer)` runs when the records are saved, and gives the answer's
--- `outcome`. A request may be resent or killed at any command, so all must be safe to run again.
--- A copy that comes too late for a tombstone to stop it never reaches a step. But a lease can outlast its release's
--- step, so `after` may be given a grant whose work has ended, and must not begin that again.
+-- A step is a feature's own work, in up to five functions. A request may be resent, or killed at any command.
+--   check(records)    a verdict ends the call without a lease
+--   approve(records)  the same, once the keys are known to be free
+--   begin()           records that the caller's work has begun. Only the script that makes the grant calls it, and a
+--                     token is granted once. So no copy of a request can begin work again that has ended
+--   isRunning()       given with `begin`: whether the store has the caller's work as begun and not ended
+--   outcome(answer)   what the reply carries for the feature
 function Acquire.run(step)
-  if next(step) and not isRecent(Request.sent) then
+  ask.hasStep = next(step) and true
+  if ask.hasStep and not isRecent(Request.sent) then
     return Reply.encode({ status = "late" })
   end
   local records = Record.openAll()
   local call = { step = step, records = records, blocked = {}, isFresh = isFresh(records) }
-  call.ticket = Request.ticket or kind.queues and Standing.ticket(records) or nil
+  call.ticket = Request.ticket or kind.queues and Place.ticket(records) or nil
   local answer
   for _, phase in ipairs(PHASES) do
     answer = answer or phase(call)
   end
   commit(records)
-  answer.outcome = step.after and step.after(answer)
+  if call.hasEntered and step.begin then
+    step.begin()
+  end
+  answer.outcome = step.outcome and step.outcome(answer)
   return Reply.encode(answer)
 end
 

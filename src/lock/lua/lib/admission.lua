@@ -9,32 +9,33 @@ local Term = require("lock.lib.term")
 
 local Admission = {}
 
-local KEPT_FROM_ASK = { "ttl", "limit", "permits", "shared", "owner", "reentry", "fixed", "maxHold", "meta", "group" }
+local KEPT_FROM_ASK =
+  { "ttl", "limit", "permits", "shared", "owner", "reentry", "fixed", "maxHold", "meta", "label", "group", "hasStep" }
 
 local function covers(holder, ask)
   local isAlone = not holder.shared and holder.limit == 1
   return isAlone or holder.shared == ask.shared and holder.permits >= ask.permits and holder.limit <= ask.limit
 end
 
--- The caller's holds are its owner's, and those whose tokens it has. `joinsOnly` leaves out what it may not join.
-local function ownHolds(record, ask, joinsOnly)
+-- The caller's leases are its owner's, and those whose tokens it has. `joinsOnly` leaves out what it may not join.
+local function ownLeases(record, ask, joinsOnly)
   local counts = ask.owner and ask.reentry ~= "wait" and not (joinsOnly and ask.reentry == "fail")
-  local holds = counts and Holders.ofOwner(record, ask.owner) or {}
+  local leases = counts and Holders.ofOwner(record, ask.owner) or {}
   for _, token in ipairs(ask.within or {}) do
-    holds[#holds + 1] = Holders.find(record, token)
+    leases[#leases + 1] = Holders.find(record, token)
   end
-  return holds
+  return leases
 end
 
--- The fence that an owner's next hold shares: the highest that it has had since this hold began.
+-- The fence that an owner's next lease shares: the highest that it has had since this one began.
 local function sharedFence(holder)
   return holder.laterFence or integer(holder.fence + (holder.spareFences or 0))
 end
 
--- The owner's hold that the ask can join, if there is one.
+-- The owner's lease that the ask can join, if there is one.
 function Admission.joinable(record, ask)
   local best
-  for _, holder in ipairs(ownHolds(record, ask, true)) do
+  for _, holder in ipairs(ownLeases(record, ask, true)) do
     if covers(holder, ask) and (not best or sharedFence(holder) > sharedFence(best)) then
       best = holder
     end
@@ -43,7 +44,7 @@ function Admission.joinable(record, ask)
 end
 
 function Admission.wouldWaitForItself(record, ask)
-  return #ownHolds(record, ask) > 0 and not Admission.joinable(record, ask)
+  return #ownLeases(record, ask) > 0 and not Admission.joinable(record, ask)
 end
 
 -- The name of a limit of the store that another holder would pass.
@@ -51,8 +52,8 @@ function Admission.exceededLimit(record, ask)
   if record.tally.holders >= Limits.HOLDERS then
     return "holders"
   end
-  if ask.owner and select(2, Holders.ofOwner(record, ask.owner)) >= Limits.HOLDS_OF_OWNER then
-    return "holds"
+  if ask.owner and select(2, Holders.ofOwner(record, ask.owner)) >= Limits.LEASES_OF_OWNER then
+    return "leases"
   end
 end
 
@@ -65,7 +66,7 @@ function Admission.allows(record, ask)
   return mayEnter and not record.state.evicting and not Admission.exceededLimit(record, ask)
 end
 
--- An owner that joins its holds on every key keeps their fence. Any other lease gets a new one.
+-- An owner that joins its leases on every key keeps their fence. Any other lease gets a new one.
 local function fenceFor(records, joined)
   local fence = joined[1] and sharedFence(joined[1])
   for position in ipairs(records) do
@@ -97,14 +98,14 @@ local function join(record, holder, mate)
   end
 end
 
--- Makes the token a holder of each record. It gives `{ record, holder }` for each, and the caller writes the terms.
+-- Makes the token a holder of each record. It gives the lease's parts, one for each, and the caller writes the terms.
 function Admission.enter(records, ask, token)
   local joined = {}
   for position, record in ipairs(records) do
     joined[position] = Admission.joinable(record, ask)
   end
   local fence = fenceFor(records, joined)
-  local holds = {}
+  local parts = {}
   for position, record in ipairs(records) do
     local holder = newHolder(ask, token, fence)
     if ask.turns then
@@ -118,21 +119,21 @@ function Admission.enter(records, ask, token)
       holder.slot = Slots.take(record)
       Holders.include(record, holder)
     end
-    holds[position] = { record = record, holder = holder, position = record.position }
+    parts[position] = { record = record, holder = holder, position = record.position }
   end
-  return holds
+  return parts
 end
 
 -- The grant, as a reply or a wake-up gives it. `indexes` are the places of its keys in the caller's list.
-function Admission.describe(holds)
-  local grant = Term.describe(holds)
+function Admission.describe(parts)
+  local grant = Term.describe(parts)
   grant.status = "granted"
-  grant.fence = holds[1].holder.fence
-  grant.slot = holds[1].holder.slot
-  grant.spareFences = holds[1].holder.spareFences
+  grant.fence = parts[1].holder.fence
+  grant.slot = parts[1].holder.slot
+  grant.spareFences = parts[1].holder.spareFences
   grant.indexes = {}
-  for position, hold in ipairs(holds) do
-    grant.indexes[position] = hold.position
+  for position, part in ipairs(parts) do
+    grant.indexes[position] = part.position
   end
   return grant
 end

@@ -19,10 +19,10 @@ end
 
 -- The grant ends when its waiter would have been found dead, so dead waiters time out together. One that polls
 -- has until then to find its grant, however short its ttl.
-local function grant(waiter, taken, standing)
+local function grant(waiter, taken, queuedOn)
   local ask = Entries.askOf(waiter)
   local places = {}
-  for _, record in ipairs(standing) do
+  for _, record in ipairs(queuedOn) do
     local entry = Queue.find(record, waiter.token)
     places[record] = Entries.askOf(entry).place
     Queue.remove(record, entry)
@@ -30,21 +30,21 @@ local function grant(waiter, taken, standing)
   table.sort(taken, function(one, other)
     return places[one] < places[other]
   end)
-  local holds = Admission.enter({ unpack(taken, 1, ask.count or 1) }, ask, waiter.token)
+  local parts = Admission.enter({ unpack(taken, 1, ask.count or 1) }, ask, waiter.token)
   local joined = false
-  for _, hold in ipairs(holds) do
-    local ends = math.min(Term.fullEnd(hold.record, hold.holder), waiter.alive)
-    Term.write(hold.record, hold.holder, { ends = ends, provisional = true, keptUntil = ask.polls and waiter.alive })
-    hold.position = places[hold.record] or 1
-    joined = joined or hold.holder.joined
+  for _, part in ipairs(parts) do
+    local ends = math.min(Term.fullEnd(part.record, part.holder), waiter.alive)
+    Term.write(part.record, part.holder, { ends = ends, provisional = true, keptUntil = ask.polls and waiter.alive })
+    part.position = places[part.record] or 1
+    joined = joined or part.holder.joined
   end
-  -- A hold that joins others may extend them or end with them, which its own request settles.
+  -- A lease that joins others may extend them or end with them, which its own request settles.
   if joined then
     Wakeups.lookIn(waiter, 0)
   else
-    Wakeups.add(waiter, Admission.describe(holds))
+    Wakeups.add(waiter, Admission.describe(parts))
   end
-  admissionsLeft = admissionsLeft - #standing
+  admissionsLeft = admissionsLeft - #queuedOn
 end
 
 -- A waiter on several keys can be granted them only by a script that has all of its keys, since a script may touch
@@ -61,14 +61,14 @@ local function groupRecords(records, waiter)
       table.insert(free, record)
     end
   end
-  local standing = {}
+  local queuedOn = {}
   for _, record in ipairs(#free >= ask.count and records or {}) do
     if Queue.find(record, waiter.token) then
-      table.insert(standing, record)
+      table.insert(queuedOn, record)
     end
   end
-  if #standing == ask.size then
-    return free, standing
+  if #queuedOn == ask.size then
+    return free, queuedOn
   end
 end
 
@@ -82,12 +82,12 @@ local function admitHead(records, record)
     return false
   end
   local taken = { record }
-  local standing = { record }
+  local queuedOn = { record }
   if Entries.askOf(waiter).group then
-    taken, standing = groupRecords(records, waiter)
+    taken, queuedOn = groupRecords(records, waiter)
   end
   if taken then
-    grant(waiter, taken, standing)
+    grant(waiter, taken, queuedOn)
   end
   return taken ~= nil
 end

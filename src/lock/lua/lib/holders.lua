@@ -1,6 +1,7 @@
 -- A key's holders, however they are stored. `record.tally` counts all of them, in memory or not.
 local Clock = require("redis.lib.clock")
 local Limits = require("lock.lib.limits")
+local Tombstones = require("lock.lib.tombstones")
 local Entries = require("lock.lib.entries")
 local Index = require("lock.crowd.index")
 local Reader = require("lock.crowd.reader")
@@ -12,7 +13,7 @@ local function isLive(record, holder)
   return holder.expires > Clock.now and not record.state.evicting
 end
 
--- Holds in one slot share their permits, so a hold adds only what it has beyond the others.
+-- Leases in one slot share their permits, so a lease adds only what it has beyond the others.
 local function permitsAdded(record, holder)
   local others = 0
   for _, other in ipairs(record.bySlot[holder.slot]) do
@@ -60,6 +61,10 @@ function Holders.remove(record, holder)
   Reader.loadFamily(record, Index.familyOf(holder))
   count(record, holder, -1)
   Entries.drop(record, holder)
+  -- Its step may have ended although it was never released, so a late copy must not be granted the key again.
+  if holder.hasStep then
+    Tombstones.add(record.state, holder.token, Clock.now)
+  end
   if not Slots.isUsed(record, holder.slot) then
     Slots.free(record, holder.slot)
   end
@@ -86,20 +91,20 @@ function Holders.find(record, token)
   Holders.remove(record, holder)
 end
 
--- The owner's live holds, and how many entries it has, its cooldowns included.
+-- The owner's live leases, and how many entries it has, its cooldowns included.
 function Holders.ofOwner(record, owner)
   Reader.loadFamily(record, owner)
-  local holds = {}
+  local leases = {}
   local entries = 0
   for _, holder in ipairs(record.holders) do
     if Index.familyOf(holder) == owner then
       entries = entries + 1
     end
     if holder.owner == owner and isLive(record, holder) then
-      table.insert(holds, holder)
+      table.insert(leases, holder)
     end
   end
-  return holds, entries
+  return leases, entries
 end
 
 -- The smallest limit among the holders.
@@ -135,8 +140,8 @@ function Holders.prune(record)
   for _, holder in ipairs({ unpack(record.holders) }) do
     if not isLive(record, holder) then
       Holders.remove(record, holder)
-      -- Removing a hold loads the rest of its family.
-      if crowd and crowd.loaded > 2 * record.batch + Limits.HOLDS_OF_OWNER then
+      -- Removing a lease loads the rest of its family.
+      if crowd and crowd.loaded > 2 * record.batch + Limits.LEASES_OF_OWNER then
         break
       end
     end

@@ -22,7 +22,7 @@ local Limits = {
   CONVERSIONS = 2,
   HOLDERS = 100000,
   WAITERS = 100000,
-  HOLDS_OF_OWNER = 256,
+  LEASES_OF_OWNER = 256,
   -- Tests switch this off, to see that the fast paths change no result.
   FAST_PATHS = true,
 }

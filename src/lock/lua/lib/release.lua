@@ -18,7 +18,7 @@ local Release = {}
 -- A cooldown is a holder that nobody can renew, join or release. It keeps the slot, and counts as the lease did.
 local function startCooldown(record, holder)
   local cooldown = { id = "cooldown-" .. holder.token, cooling = true, expires = 0 }
-  for _, name in ipairs({ "fence", "since", "seq", "slot", "ttl", "limit", "permits", "shared", "meta" }) do
+  for _, name in ipairs({ "fence", "since", "seq", "slot", "ttl", "limit", "permits", "shared", "meta", "label" }) do
     cooldown[name] = holder[name]
   end
   Holders.addBeside(record, cooldown, holder)

@@ -43,23 +43,23 @@ end
 
 local function renew()
   local records = Record.openAll()
-  local holds = {}
+  local parts = {}
   for position, record in ipairs(records) do
     local holder = Holders.find(record, Request.token)
     if not holder or not hasFence(holder, tonumber(ARGV[2])) then
       return Reply.encode({ held = false })
     end
-    holds[position] = { record = record, holder = holder }
+    parts[position] = { record = record, holder = holder }
   end
 
   local seq = 0
-  for _, hold in ipairs(holds) do
-    renewOn(hold.record, hold.holder)
-    seq = math.max(seq, hold.holder.seq)
+  for _, part in ipairs(parts) do
+    renewOn(part.record, part.holder)
+    seq = math.max(seq, part.holder.seq)
   end
-  local term = Term.describe(holds)
+  local term = Term.describe(parts)
   commit(records)
-  local owned = holds[1].holder.owner ~= nil
+  local owned = parts[1].holder.owner ~= nil
   return Reply.encode({ held = true, expires = term.expires, final = term.final, seq = seq, owned = owned })
 end
 

@@ -23,7 +23,7 @@ function Term.write(record, holder, term)
   Holders.update(record, holder)
 end
 
-local function otherHolds(record, holder)
+local function otherLeases(record, holder)
   local others = {}
   for _, other in ipairs((Holders.ofOwner(record, holder.owner))) do
     if other ~= holder then
@@ -33,12 +33,12 @@ local function otherHolds(record, holder)
   return others
 end
 
--- When a full term would end if it began now. A hold that joined, and will not be renewed, ends with the others.
+-- When a full term would end if it began now. A lease that joined, and will not be renewed, ends with the others.
 function Term.fullEnd(record, holder)
   local ends = math.min(Clock.now + holder.ttl, holder.cap or math.huge)
   if holder.joined and holder.fixed and holder.reentry == "join" then
     local last
-    for _, other in ipairs(otherHolds(record, holder)) do
+    for _, other in ipairs(otherLeases(record, holder)) do
       last = math.max(last or 0, Term.announced(other))
     end
     ends = math.min(ends, last and last > Clock.now and last or ends)
@@ -47,7 +47,7 @@ function Term.fullEnd(record, holder)
 end
 
 -- Gives the holder a full term, if its request is `trusted` or a late copy could do little harm with one.
--- Gives the owner's other holds that this extended.
+-- Gives the owner's other leases that this extended.
 function Term.grant(record, holder, trusted)
   local ends = Term.fullEnd(record, holder)
   if not trusted and ends > Clock.now + Limits.HARMLESS_TTL then
@@ -55,7 +55,7 @@ function Term.grant(record, holder, trusted)
     return {}
   end
   Term.write(record, holder, { ends = ends })
-  local extended = holder.joined and holder.reentry == "extend" and otherHolds(record, holder) or {}
+  local extended = holder.joined and holder.reentry == "extend" and otherLeases(record, holder) or {}
   local othersEnd = trusted and Clock.now + holder.ttl or ends
   for _, other in ipairs(extended) do
     Term.write(record, other, { ends = othersEnd, provisional = other.promised, keptUntil = other.expires })
@@ -63,16 +63,16 @@ function Term.grant(record, holder, trusted)
   return extended
 end
 
--- The shortest term of a lease on several keys, as a reply gives it. `holds` are `{ record, holder }`.
-function Term.describe(holds)
+-- The shortest term of a lease on several keys, as a reply gives it. Its `parts` are a `{ record, holder }` for each.
+function Term.describe(parts)
   local described = { expires = math.huge }
-  for _, hold in ipairs(holds) do
-    local announced = Term.announced(hold.holder)
+  for _, part in ipairs(parts) do
+    local announced = Term.announced(part.holder)
     if announced < described.expires then
       described.expires = announced
-      described.final = announced == hold.holder.cap or nil
+      described.final = announced == part.holder.cap or nil
     end
-    if hold.holder.promised and announced < Term.fullEnd(hold.record, hold.holder) then
+    if part.holder.promised and announced < Term.fullEnd(part.record, part.holder) then
       described.provisional = true
     end
   end

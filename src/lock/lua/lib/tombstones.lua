@@ -25,6 +25,9 @@ end
 
 -- Times never fall from one tombstone to the next, which `horizon` relies on.
 function Tombstones.add(state, token, time)
+  if Tombstones.has(state, token) then
+    return
+  end
   time = math.max(time, timeOf(state.gone[#state.gone]))
   table.insert(state.gone, Tombstones.idOf(token) .. "@" .. integer(time))
   if #state.gone > Limits.TOMBSTONES then

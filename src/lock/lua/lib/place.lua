@@ -6,12 +6,12 @@ local Entries = require("lock.lib.entries")
 local Holders = require("lock.lib.holders")
 local Queue = require("lock.lib.queue")
 
-local Standing = {}
+local Place = {}
 
 -- A heartbeat this soon after the last is not worth a write.
 local RECENT = 500
 
-function Standing.ticket(records)
+function Place.ticket(records)
   for _, record in ipairs(records) do
     local waiter = Queue.find(record, Request.token)
     if waiter then
@@ -27,7 +27,7 @@ local function isCurrent(waiter, ask)
 end
 
 -- Puts the caller in each queue by its ticket, or refreshes it there. Says whether it was missing from any.
-function Standing.stand(records, ask, ticket)
+function Place.keep(records, ask, ticket)
   local wasMissing = false
   for _, record in ipairs(records) do
     local waiter = Queue.find(record, Request.token)
@@ -43,14 +43,14 @@ function Standing.stand(records, ask, ticket)
   return wasMissing
 end
 
-function Standing.leave(records)
+function Place.leave(records)
   for _, record in ipairs(records) do
     Queue.leave(record, Request.token)
   end
 end
 
 -- The head looks again when a lease may end, and so does a caller that may pass. The rest watch the head.
-function Standing.describe(records, blocked, ask)
+function Place.describe(records, blocked, ask)
   local answer = { status = "queued", due = Limits.ALIVE, ahead = math.huge, lastFence = "0" }
   for _, record in ipairs(blocked) do
     local head = Queue.head(record)
@@ -67,4 +67,4 @@ function Standing.describe(records, blocked, ask)
   return answer
 end
 
-return Standing
+return Place

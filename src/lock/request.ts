@@ -1,12 +1,13 @@
 import { toJson } from "../support/json.ts";
-import { type Claim, type Step, UNLIMITED } from "./store/protocol.ts";
+import { type LockRequest, type Step, UNLIMITED } from "./store/protocol.ts";
 import type { Settings } from "./options.ts";
 
 /** Scripts print 14 digits, so a `maxHold` of decades counts as none. */
 const LONGEST_MAX_HOLD = 1e12;
+const LONGEST_LABEL = 200;
 
 /** What the store is asked for, given a call's settings. */
-export function toClaim(keys: string[], count: number, settings: Settings, step?: Step): Claim {
+export function toRequest(keys: string[], count: number, settings: Settings, step?: Step): LockRequest {
   const { ttl, limit, permits, mode, owner, reentry, renew, maxHold, meta, fair, nested, localTurns } = settings;
   const isGroup = keys.length > 1;
   const takesTurns = localTurns > 1;
@@ -23,6 +24,7 @@ export function toClaim(keys: string[], count: number, settings: Settings, step?
       // Each turn has a `maxHold` of its own, which the process enforces.
       maxHold: maxHold < LONGEST_MAX_HOLD && !takesTurns ? Math.ceil(maxHold) : undefined,
       meta: meta === undefined ? meta : toJson("meta", meta),
+      label: settings.label && [...settings.label].slice(0, LONGEST_LABEL).join("").replace(/\p{Cs}/gu, "?"),
       group: isGroup || undefined,
       size: isGroup ? keys.length : undefined,
       count: isGroup ? count : undefined,
