@@ -1,4 +1,5 @@
 import { LockStoreError } from "../support/errors.ts";
+import { isLockedOut } from "../redis/failure.ts";
 import { after, now, sleep } from "../support/time.ts";
 
 const PAUSES = [50, 250, 1_000, 2_000, 4_000, 8_000];
@@ -30,7 +31,7 @@ export async function insist<T>(send: () => Promise<T>): Promise<T> {
     try {
       return await send();
     } catch (error) {
-      if (!isWorthRetrying(error)) throw error;
+      if (!isWorthRetrying(error) || isLockedOut(error)) throw error;
       await sleep(pause);
     }
   }

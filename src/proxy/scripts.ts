@@ -84,15 +84,15 @@ export function guardScript(script: string, { killAfter: commands, forbidden = [
   return guards.join(" ") + script.replace(FLAGGED, "");
 }
 
+/** By the hash that the client knows. It is shared, so that a second proxy finds the scripts that its Redis has. */
+const known = new Map<string, { source: string; guardedHash: string }>();
+
 /** Lets plain Redis run scripts flagged `allow-key-locking`, and holds them to the keys that they declare. */
 export class Scripts {
-  /** By the hash that the client knows. */
-  #known = new Map<string, { source: string; guardedHash: string }>();
-
   /** Gives the command for Redis, and for SCRIPT LOAD the hash to answer with. */
   translate(command: Command, mishaps?: Mishaps): { command: Command; hash?: string } {
     const [name, first = "", ...rest] = command;
-    const source = name === "EVAL" ? first : name === "EVALSHA" && this.#known.get(first.toLowerCase())?.source;
+    const source = name === "EVAL" ? first : name === "EVALSHA" && known.get(first.toLowerCase())?.source;
     if (source && mishaps) {
       this.#guard(source);
       return { command: ["EVAL", guardScript(source, mishaps), ...rest] };
@@ -108,12 +108,12 @@ export class Scripts {
   }
 
   #hash(hash: string): string {
-    return this.#known.get(hash.toLowerCase())?.guardedHash ?? hash;
+    return known.get(hash.toLowerCase())?.guardedHash ?? hash;
   }
 
   #guard(source: string): string {
     const guarded = guardScript(source);
-    this.#known.set(sha1(source), { source, guardedHash: sha1(guarded) });
+    known.set(sha1(source), { source, guardedHash: sha1(guarded) });
     return guarded;
   }
 }

@@ -1,6 +1,6 @@
 import { isWorkers } from "../support/runtime.ts";
 import { after, ignore, now } from "../support/time.ts";
-import type { Endpoint } from "./client.ts";
+import { type Endpoint, identityOf } from "./client.ts";
 import type { Knowledge } from "./knowledge.ts";
 import { openStream, type StreamEvent } from "./stream.ts";
 
@@ -83,7 +83,7 @@ class Channel {
 }
 
 function channelFor(endpoint: Endpoint, known: Knowledge, id: string, limit: number): Channel | undefined {
-  const name = isWorkers() ? crypto.randomUUID() : `${endpoint.url} ${id}`;
+  const name = isWorkers() ? crypto.randomUUID() : `${identityOf(endpoint)} ${id}`;
   if (isWorkers()) {
     for (const channel of open.values()) if (now() - channel.touchedAt > ABANDONED) open.delete(channel.name);
   }

@@ -34,3 +34,8 @@ export function endpointOf(redis: RedisClient): Endpoint | undefined {
     return undefined;
   }
 }
+
+/** One URL may serve several databases, which it tells apart by the token. */
+export function identityOf({ url, authorization }: Endpoint): string {
+  return `${url} ${authorization}`;
+}

@@ -3,7 +3,7 @@ import { LockStoreError, type LockStoreErrorCode } from "../support/errors.ts";
 const KINDS: [LockStoreErrorCode, RegExp][] = [
   ["unreadable", /^(UpstashJSONParseError|SyntaxError)|did not return a result|^TypeError.*(\bmap\b|undefined|null)/],
   ["unauthorized", /WRONGPASS|NOAUTH|NOPERM|unauthorized|invalid token/i],
-  ["quota", /ERR (max .*limit|DB capacity quota) exceeded|temporarily rate-limited/],
+  ["quota", /ERR (max .*limit|DB capacity quota) exceeded|temporarily rate-limited|exceeding the defined budget/],
   ["rejected", /^UpstashError/],
   ["timeout", /^TimeoutError/],
 ];
@@ -27,15 +27,15 @@ export function isTooLarge(error: unknown): boolean {
   return /max \w+ size exceeded/i.test(messageOf(error));
 }
 
-/**
- * Whether a script may have failed because of the `allow-key-locking` flag. Redis refuses the flag, and it is not known
- * what Upstash says if a flagged script may not read the clock. So any refusal counts that has no other known cause.
- */
-export function mayBeTheFlag(error: unknown): boolean {
-  const hasOtherCause = /does not know|WRONGTYPE|\bOOM\b|READONLY|LOADING|\bBUSY\b|cannot reach/.test(messageOf(error));
-  const isRefusal = codeOf(error) === "rejected" ||
-    /shebang|allow-key-locking|compiling script/i.test(messageOf(error));
-  return isRefusal && !hasOtherCause && !isKilled(error) && !isTooLarge(error);
+/** The store said no to a request, for a reason that no other rule here explains. */
+export function isRejection(error: unknown): boolean {
+  return codeOf(error) === "rejected" && !isKilled(error) && !isTooLarge(error);
+}
+
+/** The store will answer nothing until its owner does something: mends the token, or pays. */
+export function isLockedOut(error: unknown): boolean {
+  if (!(error instanceof LockStoreError)) return false;
+  return error.code === "unauthorized" || error.code === "quota" && !error.message.includes("temporarily");
 }
 
 /** Names the kind of an SDK failure. The cause is a copy without secrets, because loggers print causes too. */

@@ -1,14 +1,15 @@
 import { LockStoreError } from "../support/errors.ts";
-import { within } from "../support/time.ts";
-import { type Endpoint, endpointOf, type RedisClient } from "./client.ts";
-import { isKilled, isTooLarge, mayBeTheFlag, messageOf, toStoreError, unreadable } from "./failure.ts";
-import { type Knowledge, knowledgeOf } from "./knowledge.ts";
+import { now, sleep, within } from "../support/time.ts";
+import { type Endpoint, endpointOf, identityOf, type RedisClient } from "./client.ts";
+import { isKilled, isTooLarge, messageOf, toStoreError, unreadable } from "./failure.ts";
+import type { Trial } from "./key_locking.ts";
+import { type Body, type Knowledge, knowledgeOf } from "./knowledge.ts";
 import { readReply, type Reply } from "./reply.ts";
 import { KEY_LOCKING, type Script } from "./script.ts";
 import { joinWave } from "./waves.ts";
 
-/** After this many bodies of one script, the rest of a burst can count on the store having it. */
-const MOST_BODIES = 8;
+/** Another caller's body is waited for this long, in case its request hangs or has ended with a Worker's. */
+const BODY_IN_FLIGHT = 1_000;
 /** How often a script that the store killed is run again. Every script is safe to repeat, and that completes it. */
 const RERUNS = 2;
 
@@ -21,10 +22,19 @@ export interface CallOptions {
   timeout?: number;
 }
 
+/** One script with its arguments. */
+interface Run {
+  script: Script;
+  keys: string[];
+  args: string[];
+  /** False once its caller has timed out or left. */
+  isAwaited: boolean;
+}
+
 /** Calls one database through the user's client, with a deadline, and fails only with `LockStoreError`. */
 export class Rest {
   readonly endpoint: Endpoint | undefined;
-  /** Equal for two clients of one database. */
+  /** Equal for two clients only if they are sure to reach one database. */
   readonly identity: unknown;
   readonly known: Knowledge;
   #redis: RedisClient;
@@ -34,16 +44,21 @@ export class Rest {
     this.#redis = redis;
     this.#timeout = timeout;
     this.endpoint = endpointOf(redis);
-    this.identity = this.endpoint?.url ?? redis;
+    this.identity = this.endpoint ? identityOf(this.endpoint) : redis;
     this.known = knowledgeOf(this.identity);
   }
 
   /** Runs a script, and gives its reply. An argument that is not text goes as JSON. */
-  run<T>(script: Script, keys: string[], args: unknown[], options: CallOptions): Promise<Reply<T>> {
+  async run<T>(script: Script, keys: string[], args: unknown[], options: CallOptions): Promise<Reply<T>> {
     const texts = args.map((arg) => typeof arg === "string" ? arg : JSON.stringify(arg));
     // No two requests are equal, so a cache around `fetch`, such as Next.js has, can answer none of them.
     texts.push(Math.floor(Math.random() * 2 ** 52).toString(36));
-    return this.#withDeadline(this.#evaluate<T>(script, keys, texts, options.key), options);
+    const run: Run = { script, keys, args: texts, isAwaited: true };
+    try {
+      return await this.#withDeadline(this.#evaluate<T>(run, options.key), options);
+    } finally {
+      run.isAwaited = false;
+    }
   }
 
   /** Sends a plain command. */
@@ -63,45 +78,59 @@ export class Rest {
     }
   }
 
-  async #evaluate<T>(script: Script, keys: string[], args: string[], key: string): Promise<Reply<T>> {
+  async #evaluate<T>(run: Run, key: string): Promise<Reply<T>> {
     const { known } = this;
-    const characters = lengthOf(keys) + lengthOf(args);
-    let flagged = known.keyLocking;
-    let blamesFlag = false;
+    const trial = known.keyLocking.newTrial();
     for (let reruns = 0;;) {
       try {
-        const reply = readReply<T>(await this.#sendScript(script, flagged, keys, args, characters));
+        const reply = readReply<T>(await this.#sendScript(run, trial));
         if (!reply) throw unreadable(key);
-        if (blamesFlag) known.keyLocking = false;
-        if (reply.unpublished) known.noteUnpublished(flagged);
+        trial.succeeded(reply);
         if (reply.now) known.noteClock(reply.now);
         return reply;
       } catch (error) {
-        if (isKilled(error) && reruns++ < RERUNS) continue;
-        if (!flagged || !mayBeTheFlag(error)) throw error;
-        flagged = false;
-        blamesFlag = true;
+        if (isKilled(error) ? reruns++ >= RERUNS : !run.isAwaited || !trial.triesAgain(error)) throw error;
       }
     }
   }
 
-  /** The first use sends the body, which makes it one request even on a store that has never seen the script. */
-  async #sendScript(script: Script, flagged: boolean, keys: string[], args: string[], characters: number) {
-    const hash = flagged ? script.flaggedHash : script.hash;
-    const { bodiesSent } = this.known;
-    const bodies = bodiesSent.get(hash) ?? 0;
-    if (bodies < MOST_BODIES) bodiesSent.set(hash, bodies + 1);
-    else {
+  /**
+   * Sends the script's hash, and its body if the store lacks it. In a burst, one caller sends the body and the others
+   * send the hash again. They share only plain data, which is all that requests on Workers may share.
+   */
+  async #sendScript(run: Run, trial: Trial): Promise<unknown> {
+    const { script, keys, args } = run;
+    const characters = lengthOf(keys) + lengthOf(args);
+    // Once a body has arrived, one more miss shows that the store does not keep it.
+    let hasArrived = false;
+    for (let misses = 0;; misses++) {
+      const isFlagged = trial.chooseFlag();
+      const hash = isFlagged ? script.flaggedHash : script.hash;
+      const body = this.known.bodyOf(hash);
+      const { arrivals } = body;
       try {
         return await this.#send(characters, () => this.#redis.evalsha(hash, keys, args));
       } catch (error) {
-        if (!messageOf(error).includes("NOSCRIPT")) throw error;
+        if (!run.isAwaited || !messageOf(error).includes("NOSCRIPT")) throw error;
       }
+      if (hasArrived || body.arrivals === arrivals && now() >= body.expectedUntil) {
+        return await this.#sendBody((isFlagged ? KEY_LOCKING : "") + script.parts.join(""), body, run);
+      }
+      if (misses && body.arrivals === arrivals) await sleep(Math.min(10 * 2 ** misses, BODY_IN_FLIGHT / 4));
+      hasArrived = body.arrivals > arrivals;
     }
-    const body = (flagged ? KEY_LOCKING : "") + script.parts.join("");
-    const result = await this.#send(characters + body.length, () => this.#redis.eval(body, keys, args));
-    bodiesSent.set(hash, Infinity);
-    return result;
+  }
+
+  async #sendBody(text: string, body: Body, { keys, args }: Run): Promise<unknown> {
+    body.expectedUntil = now() + BODY_IN_FLIGHT;
+    try {
+      const characters = text.length + lengthOf(keys) + lengthOf(args);
+      const result = await this.#send(characters, () => this.#redis.eval(text, keys, args));
+      body.arrivals++;
+      return result;
+    } finally {
+      body.expectedUntil = 0;
+    }
   }
 
   /** If a request or its reply is too large, that may be another command's doing, so this one goes again alone. */

@@ -3,11 +3,12 @@ import { after, ignore, now } from "./time.ts";
 const VERCEL = Symbol.for("@vercel/request-context");
 
 /**
- * Whether this is Cloudflare's runtime. There, a request may not use another's streams, timers or promises, and may
- * be ended without its `finally` blocks. Requests can share only plain data.
+ * Whether this is Cloudflare's runtime, or Vercel's Edge runtime, which may have the same rules. There, a request may
+ * not use another's streams, timers or promises, and may be ended without its `finally` blocks. Requests can share
+ * only plain data.
  */
 export function isWorkers(): boolean {
-  return "WebSocketPair" in globalThis;
+  return "WebSocketPair" in globalThis || typeof (globalThis as { EdgeRuntime?: unknown }).EdgeRuntime === "string";
 }
 
 /** The `waitUntil` of the request that is running, on Vercel. */

@@ -5,10 +5,11 @@ import { post } from "../http/support.ts";
 import { sleep, times, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 
-test("a free key costs 2 requests, the first time too, and then sends hashes", async (world) => {
+test("a free key costs 2 requests, and one more on a database that lacks the script", async (world) => {
   const section = () => world.lockerWith({}).withLock("k", () => {});
+  await world.proxy.flushScripts();
   const [cold, warm] = [await world.cost(section), await world.cost(section)];
-  assertEquals([cold.requests, warm.requests], [2, 2]);
+  assertEquals([cold.requests, warm.requests], [3, 2]);
   assert(warm.bytes < 800, `${warm.bytes} bytes`);
 });
 

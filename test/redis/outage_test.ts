@@ -70,7 +70,7 @@ test("flushed scripts are sent again", async (world) => {
 test("a server that rejects allow-key-locking is asked once", async (world) => {
   world.proxy.inject("reject-key-locking");
   const section = () => world.lockerWith({}).withLock("k", () => {});
-  assertEquals([(await world.cost(section)).requests, (await world.cost(section)).requests], [3, 2]);
+  assertEquals([(await world.cost(section)).requests, (await world.cost(section)).requests], [5, 2]);
 });
 
 test("every ordinary setting of the SDK client works, with pushed wake-ups", async (world) => {

@@ -10,13 +10,10 @@ const clientThat = (answer: () => unknown): RedisClient => {
   return { eval: send, evalsha: send, get: send, scan: send };
 };
 
-virtualTest("a burst goes in requests of 100 commands at most, of which 8 carry the script", async (scene) => {
+virtualTest("a burst goes in requests of 100 commands at most", async (scene) => {
   const { locker, link } = scene.process();
   await Promise.all(times(250, (i) => locker.inspect(`${i}`)));
   assertEquals(link.log.map(({ commands }) => commands.length), [100, 100, 50]);
-  const bodies = () => link.log.flatMap(({ commands }) => commands).filter(([name]) => name === "EVAL").length;
-  await Promise.all(times(100, (i) => locker.inspect(`${i}`)));
-  assertEquals([bodies(), link.requests], [8, 4]);
 });
 
 virtualTest("large commands go in requests of a megabyte at most", async (scene) => {
@@ -28,16 +25,22 @@ virtualTest("large commands go in requests of a megabyte at most", async (scene)
   assertEquals(sizes.filter(Boolean), [2, 2, 1]);
 });
 
-virtualTest("a script that is killed is run three times in all, and any other error is not repeated", async (scene) => {
-  const errors = [["ERR execution timed out", 3], ["ERR something new", 2], ["OOM no room", 1]] as const;
-  for (const [error, requests] of [...errors, ["ERR max request size exceeded", 2] as const]) {
-    const { locker, link } = scene.process();
-    await locker.inspect("k");
-    link.fate = () => ({ error });
-    await assertRejects(() => locker.inspect("k"), LockStoreError, error);
-    assertEquals(link.requests - 1, requests, error);
-  }
-});
+virtualTest(
+  "a script that is killed is run three times in all, and one that is refused, at most three",
+  async (scene) => {
+    const errors = [["ERR execution timed out", 3], ["ERR something new", 3], [
+      "ERR max concurrent connections exceeded",
+      2,
+    ], ["OOM no room", 1]] as const;
+    for (const [error, requests] of [...errors, ["ERR max request size exceeded", 2] as const]) {
+      const { locker, link } = scene.process();
+      await locker.inspect("k");
+      link.fate = () => ({ error });
+      await assertRejects(() => locker.inspect("k"), LockStoreError, error);
+      assertEquals(link.requests - 1, requests, error);
+    }
+  },
+);
 
 virtualTest("a request that always arrives over 8 s late is tried three times, and changes nothing", async (scene) => {
   const { locker, link } = scene.process({ requestTimeout: 20_000 });
@@ -89,12 +92,18 @@ virtualTest("a reading of the store's clock that was over a day ahead does not p
 virtualTest("clients of one database share what is known of it, for the last 256 databases", async (scene) => {
   const { link } = scene.process();
   const lockerAt = (url: string) => new Locker({ redis: new Redis({ url, token: "token" }) });
-  const sends = () => lockerAt(link.url).inspect("k").then(() => link.log.at(-1)!.commands[0][0]);
-  assertEquals([await sends(), await sends()], ["EVAL", "EVALSHA"]);
+  // A client that knows the store's clock needs no second request, however wrong its own is.
+  const machine = scene.machine({ skew: 300_000, rate: 1 });
+  const requests = async () => {
+    const before = link.requests;
+    await machine.run(() => lockerAt(link.url).forceRelease(`${before}`));
+    return link.requests - before;
+  };
+  assertEquals([await requests(), await requests()], [2, 1]);
   times(255, (i) => lockerAt(`https://other-${i}.invalid`));
-  assertEquals(await sends(), "EVALSHA");
+  assertEquals(await requests(), 1);
   lockerAt("https://last.invalid");
-  assertEquals(await sends(), "EVAL");
+  assertEquals(await requests(), 2);
 });
 
 virtualTest("a reply that is not ours is unreadable, whatever its shape", async () => {

@@ -31,6 +31,7 @@ for (const fault of ["flag-forbids-time", "flag-forbids-publish"] as const) {
     assert(await isFlagged(world));
     world.proxy.inject(fault);
     await handOver(world);
+    await handOver(world);
     assert(!await isFlagged(world));
     await handOver(world);
   });
@@ -63,8 +64,8 @@ test(
     await world.proxy.command("ACL", "SETUSER", "default", "-publish");
     const flags: boolean[] = [];
     await world.locker.inspect("k");
-    for (let i = 0; i < 3; i++) flags.push(await world.locker.once(`${i}`, () => 1).then(() => isFlagged(world)));
-    assertEquals(flags, [false, true, true]);
+    for (let i = 0; i < 4; i++) flags.push(await world.locker.once(`${i}`, () => 1).then(() => isFlagged(world)));
+    assertEquals(flags, [true, false, true, true]);
   },
   { needsRedisServer: true },
 );

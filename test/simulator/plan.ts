@@ -23,7 +23,7 @@ const FEATURES = [
 const UPSETS = [...FAULTS, "pauses", "deaths", "clock steps"] as const;
 
 export type Feature = typeof FEATURES[number];
-export type Upset = typeof UPSETS[number];
+export type Upset = typeof UPSETS[number] | "jitter";
 
 /** What one run is made of. Each run leaves some features and faults out, so that the rest meet more often. */
 export interface Plan {
@@ -48,7 +48,7 @@ export function planFor(seed: number): Plan {
   const some = <T>(items: readonly T[], share: number) => items.filter(() => chance(share));
   const slowest = pick([5, 50, 50, 300, 300, 3_000]);
   const crowds: Tuning[] = [{}, { SMALL: below(4), BATCH: pick([2, 4, 64]), CONVERSIONS: pick([1, 2]) }];
-  return {
+  const plan: Plan = {
     features: some(FEATURES, pick([0.25, 0.5, 1])),
     upsets: some(UPSETS, pick([0, 0.3, 0.6, 1])),
     rate: pick([0.01, 0.03, 0.08]),
@@ -62,4 +62,6 @@ export function planFor(seed: number): Plan {
     tuning: { ...pick(crowds), FAST_PATHS: chance(0.8) },
     workers: chance(0.2),
   };
+  if (chance(0.3)) plan.upsets.push("jitter");
+  return plan;
 }

@@ -3,9 +3,10 @@ import type { MemoryRedis } from "edge-lock/testing";
 import type { Command, Reply } from "../../src/proxy/protocol.ts";
 import { Replica } from "../../src/proxy/replica.ts";
 import { guardScript } from "../../src/proxy/scripts.ts";
+import { SCRIPTS } from "../support/scripts.ts";
 import { Machine, type VirtualTime } from "./virtual_time.ts";
 
-/** Figures of lua/lock/limits.lua to replace, such as `{ SMALL: 2 }`. */
+/** Figures of lock/lua/lib/limits.lua to replace, such as `{ SMALL: 2 }`. */
 export type Tuning = Record<string, number | boolean>;
 
 export interface Mishap {
@@ -31,6 +32,8 @@ interface Requester {
 export class Store {
   readonly machine: Machine;
   readonly observers: ((ran: Ran) => void | Promise<void>)[] = [];
+  /** False makes it a new database, which has a script only once it has been sent. */
+  hasScripts = true;
   #requester: Requester;
   #replica = new Replica();
   #scripts = new Map<string, { source: string; hash: string }>();
@@ -67,7 +70,7 @@ export class Store {
       const stale = lag && name === "GET" && this.machine.run(() => this.#replica.staleReply(first, lag, ""));
       return await (stale || this.#send(command)) as Reply;
     }
-    const script = name === "EVAL" ? await this.#load(first) : this.#scripts.get(first);
+    const script = name === "EVAL" ? await this.#load(first) : await this.#find(first);
     if (!script) return { error: "NOSCRIPT No matching script" };
     const [keys, args] = [rest.slice(0, Number(count)), rest.slice(Number(count))];
     const values = keys.filter((key) => key.includes("#value:"));
@@ -82,6 +85,11 @@ export class Store {
     const wasKilled = "error" in reply && reply.error.includes("execution timed out");
     for (const observer of this.observers) await observer({ keys, args, reply, wasKilled });
     return reply;
+  }
+
+  async #find(hash: string) {
+    const body = this.hasScripts && SCRIPTS.get(hash);
+    return this.#scripts.get(hash) ?? (body ? await this.#load(body) : undefined);
   }
 
   #send(body: Command): Promise<Reply> {

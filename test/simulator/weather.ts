@@ -16,11 +16,13 @@ export function bringFaults(
 ) {
   const { chance, spread, pick, below } = random;
   const strikes = (fault: Fault, weight = 1) => isOn() && faults.includes(fault) && chance(rate * weight);
+  // Jitter is no rare fault: each request takes up to 200 ms more each way, so requests overtake each other.
+  const usual = () => below(isOn() && faults.includes("jitter") ? 200 : link.roundTrip / 8);
   link.fate = (): Fate => ({
     failure: strikes("loss") ? pick(FAILURES) : undefined,
     repeats: strikes("repeats", 2) ? Array.from({ length: 1 + below(3) }, () => spread(1, 300_000)) : [],
-    outbound: strikes("delays") ? spread(1, 8_000) : below(link.roundTrip / 8),
-    inbound: strikes("delays") ? spread(1, 8_000) : below(link.roundTrip / 8),
+    outbound: strikes("delays") ? spread(1, 8_000) : usual(),
+    inbound: strikes("delays") ? spread(1, 8_000) : usual(),
     killAfter: strikes("kills", 2) ? spread(1, 24) : undefined,
     lag: strikes("stale reads", 5) ? spread(10, 5_000) : undefined,
   });

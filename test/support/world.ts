@@ -2,7 +2,9 @@ import { assertEquals } from "@std/assert";
 import { Redis, type RedisConfigNodejs } from "@upstash/redis";
 import { type RestProxy, startProxy } from "edge-lock/testing";
 import { Locker, type LockerOptions, type LockEvent } from "../../mod.ts";
+import { LOCK } from "../../src/generated/lock.ts";
 import { commandStats } from "./command_stats.ts";
+import { SCRIPTS } from "./scripts.ts";
 import { until } from "./wait.ts";
 
 export const hasRedisServer: boolean = (() => {
@@ -87,12 +89,13 @@ export class World {
 
 const usedUrls = new Set<string>();
 
-/** No port is used twice: the library remembers by URL which scripts a database has, and would send one request more. */
+/** Its Redis has the lock's script. No port is used twice, since the library remembers by URL what it has learned. */
 export async function startWorld(redis?: string): Promise<World> {
   while (true) {
     const proxy = await startProxy({ redis });
     if (!usedUrls.has(proxy.url)) {
       usedUrls.add(proxy.url);
+      await proxy.command("SCRIPT", "LOAD", SCRIPTS.get(LOCK.flaggedHash)!);
       return new World(proxy);
     }
     await proxy.close();

@@ -30,7 +30,7 @@ export async function platformChecks(redis: RedisClient, prefix: string, origin:
     },
     "server time": () => serverTime(probe),
     "key locking": () =>
-      database.rest.known.keyLocking
+      database.rest.known.keyLocking.isOn
         ? ok("the allow-key-locking flag is accepted")
         : warn("the allow-key-locking flag is refused, so scripts run without it"),
     "publishing": async () =>

@@ -1,5 +1,6 @@
 import { LockStoreError } from "../../support/errors.ts";
 import type { Ending, LockRequest, Store } from "../store/protocol.ts";
+import { isLockedOut } from "../../redis/failure.ts";
 import { ignore, jitter, now, sleep, within } from "../../support/time.ts";
 import { keepAlive } from "../events.ts";
 import type { Settings } from "../options.ts";
@@ -58,7 +59,7 @@ async function converse(call: Call, waiter: Waiter): Promise<Result> {
     const first = await waiter.start(probe ? "offer" : now() < end ? "join" : "try", { signal });
     return first.status === "done" ? first.result : await waitFor(waiter, { first, end, signals: call.onWait() });
   } catch (error) {
-    await withdraw(call, waiter);
+    if (waiter.ticket || !isLockedOut(error)) await withdraw(call, waiter);
     throw error;
   }
 }

@@ -61,7 +61,7 @@ Deno.test("busy and unreachable stay distinct, and a minority's grants are undon
 
 Deno.test("the time spent asking comes off a quorum's lease", async () => {
   await using quorum = await startQuorum(3);
-  for (const proxy of quorum.proxies) proxy.inject("slow-reply", { ms: 300, times: 2 });
+  for (const proxy of quorum.proxies) proxy.inject("slow-reply", { ms: 300 });
   await using lease = await quorum.locker.acquire("k", { ttl: 2_000, renew: false });
   assert(lease.remaining < 1_700);
 });

@@ -110,7 +110,7 @@ virtualTest("nothing is retried once the store has refused the REST token", asyn
     assertEquals(link.requests, 2 + failures);
     await assertRejects(() => locker.acquire("j"), LockStoreError, "unauthorized");
     await sleep(10_000);
-    assertEquals(link.requests, 4 + failures);
+    assertEquals(link.requests, 3 + failures);
   }
 });
 
