@@ -74,6 +74,26 @@ test("pnpm and Bun install the tarball, and it runs", async (world) => {
   }
 });
 
+test("pnpm and Bun install from a git URL, once they trust its build", async (world) => {
+  const commit = (await run(pathOf(""), ["git", "rev-parse", "HEAD"])).trim();
+  const url = `${SOURCES["a git URL"].replace(/\/$/, "")}#${commit}`;
+  const env = { PATH: `${tools}/node_modules/.bin:${Deno.env.get("PATH")}` };
+  const trust = { pnpm: `--allow-build=edge-lock@${url}`, bun: "--trust" };
+  const folders = await Promise.all(
+    Object.entries(trust).map(async ([manager, flag]) => {
+      const folder = await newProject(scratch, [], { "package.json": '{ "type": "module" }' });
+      await run(folder, [tool(manager), "add", flag, url, ...PEERS], env);
+      assertEquals(
+        await run(folder, [`${folder}/node_modules/.bin/edge-lock`, "--version"]),
+        `${packageJson.version}\n`,
+      );
+      return folder;
+    }),
+  );
+  await assertRuns(world, folders[0], ["node"]);
+  await assertRuns(world, folders[1], [tool("bun")]);
+});
+
 Deno.test("no version of an optional peer blocks an install, and the proxy runs on each ioredis", async () => {
   const program = `
     import { startProxy } from "edge-lock/testing";
