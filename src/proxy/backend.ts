@@ -2,8 +2,8 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
-import process from "node:process";
 import { needs } from "./optional.ts";
+import { tether } from "./tether.ts";
 
 /** The Redis behind a proxy. */
 interface Backend {
@@ -32,11 +32,11 @@ async function startRedisServer(triesLeft = 5): Promise<Backend | null> {
   const port = await freePort();
   const args = ["--bind", "127.0.0.1", "--port", `${port}`, "--save", "", "--appendonly", "no", "--dir", tmpdir()];
   const child = spawn("redis-server", args, { stdio: ["ignore", "pipe", "ignore"] });
-  const closed = new Promise<void>((resolve) => child.once("close", () => resolve()));
+  const closed = child.pid ? tether(child) : undefined;
   let log = "";
   const outcome = await new Promise<"ready" | "missing" | "exited">((resolve) => {
     child.once("error", () => resolve("missing"));
-    closed.then(() => resolve("exited"));
+    closed?.then(() => resolve("exited"));
     child.stdout?.on("data", (chunk) => {
       log = (log + chunk).slice(-2000);
       if (/ready to accept connections/i.test(log)) resolve("ready");
@@ -48,15 +48,12 @@ async function startRedisServer(triesLeft = 5): Promise<Backend | null> {
     if (/already in use/i.test(log) && triesLeft > 1) return startRedisServer(triesLeft - 1);
     throw new Error(`redis-server did not start:\n${log}`);
   }
-  const kill = () => void child.kill("SIGKILL");
-  process.once("exit", kill);
   return {
     kind: "redis-server",
     url: `redis://127.0.0.1:${port}`,
-    stop() {
-      process.off("exit", kill);
-      kill();
-      return closed;
+    async stop() {
+      child.kill("SIGKILL");
+      await closed;
     },
   };
 }

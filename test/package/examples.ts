@@ -23,7 +23,7 @@ async function followReadme(name: string, expected: RegExp): Promise<string> {
 
   const [store, start, request] = blocks;
   await using _store = serve(folder, store);
-  const variables = `${folder}/${store.split("> ")[1]}`;
+  const variables = `${folder}/${store.split(" ").at(-1)}`;
   await until(() => existsSync(variables) && readFileSync(variables, "utf8").includes("TOKEN"), PATIENCE);
   await using app = serve(folder, start);
   const printed = () => expected.test(app.output) ? app.output : "";
