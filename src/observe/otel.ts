@@ -5,6 +5,7 @@
  */
 import { type Meter, metrics, SpanStatusCode, trace, type Tracer } from "@opentelemetry/api";
 import type { LockListener } from "../lock/events.ts";
+import { LockError } from "../support/errors.ts";
 import { ending } from "./ending.ts";
 
 /** Options for {@linkcode otelListener}. */
@@ -20,6 +21,7 @@ const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60
 /**
  * Makes a listener that records the spans `lock.wait` and `lock.hold`, and the histograms `lock.wait.duration` and
  * `lock.hold.duration` in seconds. The histograms are labelled by outcome and `tags`, never by key.
+ * A loss or a failure also has `error.type`, which is the `code` of its `LockError`.
  *
  * @example
  * ```ts
@@ -43,7 +45,12 @@ export function otelListener(options: OtelOptions = {}): LockListener {
     if (!part) return;
     const ms = part === "wait" ? event.waited : event.held;
     const tags = Object.entries(event.tags).map(([tag, value]) => [`lock.tag.${tag}`, value]);
-    const labels = { ...Object.fromEntries(tags), "lock.outcome": event.type };
+    const hasFailed = event.type === "lost" || event.type === "error";
+    const labels = {
+      ...Object.fromEntries(tags),
+      "lock.outcome": event.type,
+      ...(hasFailed && { "error.type": errorType(event.error) }),
+    };
     (histograms[part] ??= histogram(part)).record(ms / 1000, labels);
 
     const end = Date.now();
@@ -53,9 +60,13 @@ export function otelListener(options: OtelOptions = {}): LockListener {
       ...("fence" in event && { "lock.fence": event.fence }),
     };
     const span = tracer.startSpan(`lock.${part}`, { startTime: end - ms, attributes });
-    if (event.type === "lost" || event.type === "error") {
-      span.setStatus({ code: SpanStatusCode.ERROR, message: String(event.error) });
-    }
+    if (hasFailed) span.setStatus({ code: SpanStatusCode.ERROR, message: String(event.error) });
     span.end(end);
   };
+}
+
+/** It labels a histogram, so it has few values. `_OTHER` is OpenTelemetry's name for an error of no known type. */
+function errorType(error: unknown): string {
+  if (error instanceof LockError) return error.code;
+  return error instanceof Error ? error.name : "_OTHER";
 }

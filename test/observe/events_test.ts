@@ -51,7 +51,7 @@ test("the console logger writes one line an event", async (world) => {
   assertMatch(lines[1], /^edge-lock released "a\\n\\u009b" fence=\d{16} waited=\d+ms held=\d+ms$/);
 });
 
-test("OpenTelemetry gets wait and hold spans, and histograms without the key", async (world) => {
+test("OpenTelemetry gets wait and hold spans, and histograms without the key, with the type of each error", async (world) => {
   const spans = new InMemorySpanExporter();
   const reader = new class extends MetricReader {
     onShutdown = () => Promise.resolve();
@@ -72,6 +72,15 @@ test("OpenTelemetry gets wait and hold spans, and histograms without the key", a
   assertEquals(metrics.map(({ descriptor }) => descriptor.name), ["lock.wait.duration", "lock.hold.duration"]);
   assertEquals(metrics[1].dataPoints[0].attributes, { "lock.tag.route": "r", "lock.outcome": "released" });
   assert(!JSON.stringify(metrics).includes("secret"));
+
+  await assertRejects(() => locker.withLock("k", (l) => aborted(l.signal), { ttl: 150, renew: false }), LockLostError);
+  world.proxy.inject("quota");
+  await locker.acquire("k").catch(() => {});
+  const errorTypes = (points: { attributes: Record<string, unknown> }[]) =>
+    points.flatMap(({ attributes }) => attributes["error.type"] ?? []);
+  assertEquals(errorTypes(spans.getFinishedSpans()), ["lost", "quota"]);
+  const later = (await reader.collect()).resourceMetrics.scopeMetrics[0].metrics;
+  assertEquals(later.map(({ dataPoints }) => errorTypes(dataPoints)), [["quota"], ["lost"]]);
 });
 
 test("statistics add up by tag, once each, and no lock waits for them", async (world) => {
