@@ -38,6 +38,7 @@ export { runTick, type Tick } from "./src/jobs/cron.ts";
 export { pushHandler, type PushOptions } from "./src/jobs/push.ts";
 export type { DeliveryOptions } from "./src/jobs/delivery.ts";
 export type { JobEnvelope } from "./src/jobs/envelope.ts";
+export type { JobInfo, RateWindowInfo } from "./src/jobs/inspection.ts";
 export type { JobContext, JobOptions, RateWindow } from "./src/jobs/options.ts";
 export type { JobOutcome } from "./src/jobs/outcome.ts";
 export type { PauseTime } from "./src/jobs/pause.ts";

@@ -1,7 +1,6 @@
 // Receives jobs from QStash. Enqueue one with:
 //   email.enqueue(args, (body) => qstash.publishJSON({ url: "https://YOUR-APP/jobs", body }))
-// Each deferral here uses one of QStash's retries. For long backlogs, give pushHandler a `resend`.
-import { Receiver } from "@upstash/qstash";
+import { Client, Receiver } from "@upstash/qstash";
 import { Redis } from "@upstash/redis";
 import { Hono } from "hono";
 import { defineJob, Locker, pushHandler } from "edge-lock";
@@ -15,6 +14,13 @@ export const email = defineJob(new Locker({ redis }), {
   run: ({ to, subject }: { to: string; subject: string }) => redis.rpush(`outbox:${to}`, subject),
 });
 
+const qstash = new Client({ token: Deno.env.get("QSTASH_TOKEN"), baseUrl: Deno.env.get("QSTASH_URL") });
+const handler = pushHandler({
+  jobs: [email],
+  // Without this, each deferral would use one of QStash's retries, and a job whose retries ran out would be dropped.
+  resend: (body, delay, c) => qstash.publishJSON({ url: c.req.url, body, delay }),
+});
+
 const receiver = new Receiver({
   currentSigningKey: Deno.env.get("QSTASH_CURRENT_SIGNING_KEY"),
   nextSigningKey: Deno.env.get("QSTASH_NEXT_SIGNING_KEY"),
@@ -24,6 +30,6 @@ export const app = new Hono().post("/jobs", async (c, next) => {
   const signed = { signature: c.req.header("Upstash-Signature") ?? "", body: await c.req.text(), url: c.req.url };
   const genuine = await receiver.verify(signed).catch(() => false);
   return genuine ? next() : c.text("bad signature", 401);
-}, pushHandler({ jobs: [email] }));
+}, handler);
 
 export default app;

@@ -1,10 +1,16 @@
 import { parseArgs } from "node:util";
+import { isName } from "../jobs/options.ts";
 import { Failure } from "./failure.ts";
 
-export const HELP = `edge-lock: see and release locks in an Upstash Redis database
+export const HELP = `edge-lock: see and mend the locks and jobs in an Upstash Redis database
 
   list [PREFIX]            the keys that are held or waited for     --json --watch
   show KEY                 one key's holders and queue              --json --watch
+  show --idempotency SCOPE KEY
+                           what became of an idempotent request     --json --watch
+  jobs [NAME]              pauses, runs, markers, windows and order --json --watch
+  jobs NAME --unpause      end the pause of a job or a pauseGroup   --json
+  jobs NAME --clear-unique remove all of a job's unique markers     --json
   stats [TAG]              usage totals, by tag                     --json --watch
   release KEY              end the leases on a key, and pass it on  --json
   clear [PREFIX]           release every key that list shows        --yes
@@ -43,6 +49,9 @@ const OPTIONS = {
   "json": flag,
   "watch": flag,
   "shared": flag,
+  "idempotency": flag,
+  "unpause": flag,
+  "clear-unique": flag,
   "prefix": text,
   "dotenv": text,
   "interval": text,
@@ -53,16 +62,35 @@ const OPTIONS = {
   "limit": text,
 } as const;
 
-const VIEW = ["json", "watch", "interval"];
+/** What a command takes. An operand in brackets may be left out. */
+interface Form {
+  operands: string[];
+  flags: (keyof typeof OPTIONS)[];
+}
+
+const VIEW: Form["flags"] = ["json", "watch", "interval"];
 const COMMANDS = {
-  list: { operand: "optional", flags: VIEW },
-  show: { operand: "required", flags: VIEW },
-  stats: { operand: "optional", flags: VIEW },
-  release: { operand: "required", flags: ["json"] },
-  clear: { operand: "optional", flags: ["yes"] },
-  run: { operand: "required", flags: ["wait", "ttl", "max-hold", "cooldown", "shared", "limit"] },
-  doctor: { operand: "none", flags: ["json"] },
-};
+  list: { operands: ["[PREFIX]"], flags: VIEW },
+  show: { operands: ["KEY"], flags: VIEW },
+  jobs: { operands: ["[NAME]"], flags: VIEW },
+  stats: { operands: ["[TAG]"], flags: VIEW },
+  release: { operands: ["KEY"], flags: ["json"] },
+  clear: { operands: ["[PREFIX]"], flags: ["yes"] },
+  run: { operands: ["KEY"], flags: ["wait", "ttl", "max-hold", "cooldown", "shared", "limit"] },
+  doctor: { operands: [], flags: ["json"] },
+} satisfies Record<string, Form>;
+
+/** The form that the flags choose, and its name for messages. */
+function formOf(command: Invocation["command"], flags: Flags): [name: string, Form] {
+  if (command === "show" && flags.idempotency) {
+    return ["show --idempotency", { operands: ["SCOPE", "KEY"], flags: [...VIEW, "idempotency"] }];
+  }
+  const mends = (["unpause", "clear-unique"] as const).filter((name) => flags[name]);
+  if (command === "jobs" && mends.length) {
+    return [`jobs --${mends[0]}`, { operands: ["NAME"], flags: ["json", ...mends] }];
+  }
+  return [command, COMMANDS[command]];
+}
 
 export type Flags = {
   [Name in keyof typeof OPTIONS]?: typeof OPTIONS[Name]["type"] extends "string" ? string : boolean;
@@ -70,8 +98,8 @@ export type Flags = {
 
 export interface Invocation {
   command: keyof typeof COMMANDS;
-  /** The key, prefix or tag, or "". */
-  operand: string;
+  /** What follows the command, such as its key. */
+  operands: string[];
   flags: Flags;
   /** What `run` runs. */
   program: string[];
@@ -88,15 +116,17 @@ export function parseInvocation(args: string[]): Invocation | "help" | "version"
   if (flags.version || positionals[0] === "version") return "version";
   const command = positionals[0] as Invocation["command"];
   if (!Object.hasOwn(COMMANDS, command)) throw new Failure(`unknown command: ${command ?? "none given"}; try --help`);
-  const { operand, flags: allowed } = COMMANDS[command];
+  const [formName, form] = formOf(command, flags);
 
   const dashes = tokens.find((token) => token.kind === "option-terminator");
   const program = command === "run" && dashes ? args.slice(dashes.index + 1) : [];
   if (command === "run" && !program.length) throw new Failure("usage: run KEY -- COMMAND ...");
   const operands = positionals.slice(1, positionals.length - program.length);
-  if (operand === "required" && !operands.length) throw new Failure(`${command} needs a KEY`);
-  if (operands.length > (operand === "none" ? 0 : 1)) throw new Failure(`unexpected argument: ${operands.at(-1)}`);
-  const stray = Object.keys(flags).find((name) => ![...allowed, "prefix", "dotenv"].includes(name));
-  if (stray) throw new Failure(`--${stray} does not go with ${command}`);
-  return { command, operand: operands[0] ?? "", flags, program };
+  const needed = form.operands.filter((name) => !name.startsWith("["));
+  if (operands.length < needed.length) throw new Failure(`${formName} needs a ${needed.join(" and a ")}`);
+  if (operands.length > form.operands.length) throw new Failure(`unexpected argument: ${operands.at(-1)}`);
+  const stray = Object.keys(flags).find((name) => ![...form.flags, "prefix", "dotenv"].includes(name));
+  if (stray) throw new Failure(`--${stray} does not go with ${formName}`);
+  if (command === "jobs" && operands.length) isName("NAME", operands[0]);
+  return { command, operands, flags, program };
 }

@@ -10,13 +10,19 @@ import { Locker } from "../locker.ts";
 import { UsageStats } from "../observe/stats.ts";
 import { HELP, parseInvocation } from "./arguments.ts";
 import { readCredentials } from "./credentials.ts";
+import { display } from "./display.ts";
 import { doctor } from "./doctor/doctor.ts";
 import { toFailure } from "./failure.ts";
+import { findHints } from "./hints.ts";
+import { mendJob } from "./job_mend.ts";
+import { jobsView } from "./job_view.ts";
 import { clear, release } from "./mend.ts";
 import { tell } from "./output.ts";
+import { requestView } from "./request_view.ts";
 import { announceWait, run } from "./run.ts";
+import { literalPart } from "./search.ts";
 import { VERSION } from "./version.ts";
-import { display, listView, showView, statsView } from "./views.ts";
+import { listView, showView, statsView } from "./views.ts";
 
 async function main(args: string[]): Promise<number> {
   const invocation = parseInvocation(args);
@@ -24,15 +30,24 @@ async function main(args: string[]): Promise<number> {
     console.log(invocation === "help" ? HELP : VERSION);
     return 0;
   }
-  const { command, operand, flags } = invocation;
-  const { prefix } = flags;
+  const { command, operands, flags } = invocation;
+  const [operand = ""] = operands;
+  const { prefix = "edge-lock" } = flags;
   const credentials = readCredentials(flags.dotenv);
   if (credentials.warning) tell(credentials.warning);
   const redis = new Redis({ url: credentials.url.value, token: credentials.token.value, retry: { retries: 2 } });
   const locker = new Locker({ redis, prefix, onEvent: command === "run" ? announceWait : [] });
+  const hintsFor = (text?: string) => () => findHints({ redis, locker, prefix }, text);
   return await {
-    list: () => display(listView(locker, operand), flags),
-    show: () => display(showView(locker, operand), flags),
+    list: () => display(listView(locker, operand), flags, hintsFor(literalPart(operand))),
+    show: () =>
+      flags.idempotency
+        ? display(requestView(locker, operand, operands[1]), flags, hintsFor())
+        : display(showView(locker, operand), flags, hintsFor(operand)),
+    jobs: () =>
+      flags.unpause || flags["clear-unique"]
+        ? mendJob(locker, operand, flags)
+        : display(jobsView(locker, operands[0]), flags, hintsFor(operand)),
     stats: () => display(statsView(new UsageStats({ redis, prefix }), operand), flags),
     release: () => release(locker, operand, flags),
     clear: () => clear(locker, operand, flags),

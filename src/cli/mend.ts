@@ -6,7 +6,7 @@ import type { Locker } from "../locker.ts";
 import { printable } from "../support/printable.ts";
 import type { Flags } from "./arguments.ts";
 import { Failure } from "./failure.ts";
-import { json, tell } from "./output.ts";
+import { counted, json, tell } from "./output.ts";
 import { findLocks, patternHint } from "./search.ts";
 
 export async function release(locker: Locker, key: string, flags: Flags): Promise<number> {
@@ -23,25 +23,25 @@ export async function clear(locker: Locker, prefix: string, flags: Flags): Promi
   // A script may mean the `*` literally, and releasing a live holder's key is not undone.
   if (flags.yes && found.isPattern) {
     tell(
-      `with --yes, ${prefix} is the start of the keys and no pattern; as a pattern it matches ${locks(keys.length)}`,
+      `with --yes, ${prefix} is the start of the keys and no pattern; as a pattern it matches ${
+        counted(keys.length, "lock")
+      }`,
     );
     return report(0);
   }
   if (flags.yes) return report(await forceEach(engineOf(locker).store, keys));
   const shown = printable(keys.slice(0, 5).join(", ")) + (keys.length > 5 ? ", ..." : "");
-  const answer = await ask(`Release ${locks(keys.length)} (${shown})? Their holders may still be working. [y/N] `);
+  const answer = await ask(
+    `Release ${counted(keys.length, "lock")} (${shown})? Their holders may still be working. [y/N] `,
+  );
   if (answer === undefined) throw new Failure("clear got no answer; pass --yes to go ahead without one");
   if (!/^y(es)?$/i.test(answer.trim())) throw new Failure("nothing was released", 1);
   // Only the keys that were agreed to, not those taken since.
   return report(await forceEach(engineOf(locker).store, keys));
 }
 
-function locks(count: number): string {
-  return `${count} ${count === 1 ? "lock" : "locks"}`;
-}
-
 function report(count: number): number {
-  console.log(`Released ${locks(count)}.`);
+  console.log(`Released ${counted(count, "lock")}.`);
   return 0;
 }
 

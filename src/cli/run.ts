@@ -1,8 +1,10 @@
 import { spawn } from "node:child_process";
 import { constants, hostname } from "node:os";
 import process from "node:process";
+import { engineOf, runUnder } from "../lock/engine.ts";
 import type { LockEvent } from "../lock/events.ts";
 import type { Lease } from "../lock/lease.ts";
+import { toKeys } from "../lock/options.ts";
 import type { Locker } from "../locker.ts";
 import type { Invocation } from "./arguments.ts";
 import { parseDuration } from "./duration.ts";
@@ -24,17 +26,13 @@ export function announceWait({ type, key }: LockEvent): void {
 }
 
 /** Like flock(1): waits for the lock, runs the program under it, and gives the program's exit status. */
-export async function run(locker: Locker, { operand: key, flags, program }: Invocation): Promise<number> {
+export async function run(locker: Locker, { operands: [key], flags, program }: Invocation): Promise<number> {
   const waiting = new AbortController();
   let onSignal = (signal: NodeJS.Signals) => waiting.abort(new Failure(`${signal} ended the wait`, statusOf(signal)));
   for (const signal of PASSED_ON) process.on(signal, () => onSignal(signal));
 
-  return await locker.withLock(key, (lease) => {
-    waiting.signal.throwIfAborted();
-    const child = start(program, lease);
-    onSignal = child.passOn;
-    return child.status;
-  }, {
+  const engine = engineOf(locker);
+  const settings = engine.settings({
     wait: parseDuration("wait", flags.wait) ?? Infinity,
     ttl: parseDuration("ttl", flags.ttl),
     maxHold: parseDuration("max-hold", flags["max-hold"]),
@@ -44,6 +42,12 @@ export async function run(locker: Locker, { operand: key, flags, program }: Invo
     // Not the arguments, which may hold secrets.
     meta: { command: program[0].slice(0, 200), host: hostname(), pid: process.pid },
     signal: waiting.signal,
+  });
+  return await runUnder(engine, toKeys(key), { ...settings, label: `${hostname()} pid ${process.pid}` }, (lease) => {
+    waiting.signal.throwIfAborted();
+    const child = start(program, lease);
+    onSignal = child.passOn;
+    return child.status;
   });
 }
 

@@ -44,6 +44,11 @@ export async function findLocks(locker: Locker, text: string): Promise<{ locks: 
   return { locks: candidates.filter(({ key }) => pattern.test(key)), isPattern: true };
 }
 
+/** The longest part of a pattern that has no wildcard. */
+export function literalPart(pattern: string): string {
+  return pattern.split(/[*?]/).reduce((longest, part) => part.length > longest.length ? part : longest);
+}
+
 /** For a command that takes one key, and found nothing under it. */
 export function patternHint(key: string): string {
   return /[*?]/.test(key) ? " Only list and clear take a pattern." : "";

@@ -83,3 +83,26 @@ end
 return Release.run({ before = before })
 `],
 };
+
+export const REQUEST_READ: Script = {
+  hash: "9b2a8e032d99dd8be503f9cfe592dceeacc0d386",
+  flaggedHash: "e907cb86de3083d47dbd753ec16b294f58d16ccd",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local LONGEST_START = 2047
+local text = redis.call("GETRANGE", KEYS[1], 0, LONGEST_START)
+if text == "" then
+return Reply.encode({})
+end
+local json, response = string.match(text, "^edge%-lock/1 ([^\\n]*)\\n(.*)$")
+if not json then
+error("the key holds a format that this edge-lock does not know", 0)
+end
+local head = cjson.decode(json)
+return Reply.encode({
+state = head.state,
+attempt = head.attempt,
+at = head.at,
+left = redis.call("PTTL", KEYS[1]),
+code = string.match(response, '^{"status":(%d+)'),
+})
+`],
+};

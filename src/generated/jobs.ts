@@ -212,6 +212,7 @@ end)()
 export const JOBS_LIB_RATE: string = `local Rate = (function()
 local Rate = {}
 local LONGEST_SPREAD = 300000
+local LIMIT_MARK = ".00000000000000000001"
 local function gapOf(window)
 return math.min(window.per / 8 + 5, LONGEST_SPREAD)
 end
@@ -268,8 +269,11 @@ end
 return at - Clock.now
 end
 function Rate.spend()
+local lowestLimit = {}
 for _, window in ipairs(readWindows()) do
-redis.call("SET", window.key, integer(window.used + 1), "PX", integer(timeLeft(window)))
+lowestLimit[window.key] = math.min(lowestLimit[window.key] or window.limit, window.limit)
+local text = integer(window.used + 1) .. LIMIT_MARK .. integer(lowestLimit[window.key])
+redis.call("SET", window.key, text, "PX", integer(timeLeft(window)))
 if window.schedule and window.used == 0 then
 redis.call("PEXPIRE", window.scheduleKey, scheduleLife(window))
 end
@@ -311,15 +315,24 @@ end)()
 `;
 
 export const JOB_DELETE: Script = {
-  hash: "834fad8e26d4c1b1ce93e1579c87b9e0f783d58b",
-  flaggedHash: "8fec284c3b8e61666bee63300906f38a3ece8070",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, `local function decide()
-return { existed = redis.call("EXISTS", KEYS[1]) == 1 }
+  hash: "5f186878238ab533b12b3bd9cee68c02127ceae0",
+  flaggedHash: "7533464318953d08e57fb7a6eca61b59693c4ac4",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, `local matching = {}
+for position, text in ipairs(redis.call("MGET", unpack(KEYS, 2))) do
+local wanted = ARGV[position + 1]
+if text and (wanted == "" or wanted == text) then
+table.insert(matching, KEYS[position + 1])
+end
+end
+local function decide()
+return { count = #matching }
 end
 local function act()
-redis.call("DEL", KEYS[1])
+if #matching > 0 then
+redis.call("DEL", unpack(matching))
 end
-return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
+end
+return onlyOnce(KEYS[1], tonumber(ARGV[1]), decide, act)
 `],
 };
 
@@ -388,24 +401,56 @@ return Reply.encode({ status = status })
 };
 
 export const JOB_PAUSE: Script = {
-  hash: "e92422890323fb9ffca9f9ac711c0e2932624a2b",
-  flaggedHash: "f7db9ed5fb889abfaead75655a03c74b70b0cb4b",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, `local standing = Clock.now + math.max(redis.call("PTTL", KEYS[1]), 0)
+  hash: "df96c6622875dcefc5fb305f35e41d2983ee4b5c",
+  flaggedHash: "1ec6463a3f2ccc29e9a5931851ecf735ff5541f6",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, `local present = Clock.now + math.max(redis.call("PTTL", KEYS[1]), 0)
 local function decide()
-return { ends = math.max(ARGV[3] + (ARGV[2] == "for" and Clock.now or 0), standing) }
+return { ends = math.max(ARGV[3] + (ARGV[2] == "for" and Clock.now or 0), present) }
 end
 local function act(answer)
-if answer.ends > standing then
-redis.call("SET", KEYS[1], "1", "PX", integer(answer.ends - Clock.now))
+if answer.ends > present then
+redis.call("SET", KEYS[1], ARGV[4], "PX", integer(answer.ends - Clock.now))
 end
 end
 return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 `],
 };
 
+export const JOB_READ: Script = {
+  hash: "373ca6dfe143118f8c9249c35d0b4ad7a1adcdd7",
+  flaggedHash: "1d78005b12346b5f6fc56529ca7a9db1f60c5c1e",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local function readOrder(orderKey, expectedKey)
+local first = redis.call("ZRANGE", orderKey, 0, 0)[1]
+if not first then
+return { count = 0 }
+end
+local expected = redis.call("HGET", expectedKey, first) or "unknown"
+local due = tonumber(expected)
+return {
+count = redis.call("ZCARD", orderKey),
+next = first,
+hasBegun = expected == "running",
+dueIn = due and due - Clock.now,
+}
+end
+local entries = {}
+if ARGV[1] == "orders" then
+for position = 1, #KEYS, 2 do
+table.insert(entries, readOrder(KEYS[position], KEYS[position + 1]))
+end
+else
+for position, text in ipairs(redis.call("MGET", unpack(KEYS))) do
+local left = text and ARGV[1] == "timed" and math.max(redis.call("PTTL", KEYS[position]), 1) or 0
+entries[position] = { text = text or nil, left = left }
+end
+end
+return Reply.encode({ entries = entries })
+`],
+};
+
 export const JOB_START: Script = {
-  hash: "3dbfac8222aae829ca8ea96edb93f8ae9729d6f8",
-  flaggedHash: "d8049541ca2608efacf8a1d9a12c0804cd732721",
+  hash: "7af9cb9855234584514da34dbd186479bff83977",
+  flaggedHash: "bded19f13356086a33414cd264435a23d85d97f8",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)

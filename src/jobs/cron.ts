@@ -12,8 +12,9 @@ export interface Tick {
 /**
  * Runs `job` once for a cron tick, however many instances fire it and however late, within the job's `remember`.
  *
- * On Workers, pass the controller that `scheduled` is given. `Deno.cron` gives no time, so pass `{ every }`, the
- * schedule's period in milliseconds: the tick is then the period since the epoch in which the call falls.
+ * On Workers, pass the controller that `scheduled` is given. `Deno.cron` gives no time, so pass `{ every }` in
+ * milliseconds: the tick is then the period since the epoch in which the call falls. Two ticks in one period are one,
+ * so `every` must be at most the shortest gap between ticks. For 9:00 and 9:30 daily, that is 30 minutes, not a day.
  *
  * A tick that failed runs again if it is fired again, as by `Deno.cron`'s `backoffSchedule`. One that is deferred is
  * skipped, unless you send its envelope to a queue.

@@ -1,13 +1,16 @@
 import { callable, expect } from "../support/check.ts";
-import { engineOf } from "../lock/engine.ts";
+import { engineOf, soleDatabase } from "../lock/engine.ts";
 import { insist } from "../lock/retry.ts";
 import type { Locker } from "../locker.ts";
 import { ignore } from "../support/time.ts";
 import { type JobEnvelope, readEnvelope } from "./envelope.ts";
 import { copy, hashArgs, identify, identifyChoice } from "./identity.ts";
+import { inspectJob, type JobInfo } from "./inspection.ts";
+import { stateKeyOf } from "./keys.ts";
 import { allowedLateness, checkJobOptions, type JobOptions, PLATFORM_RETRIES } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";
 import { type PauseTime, toPauseEnd } from "./pause.ts";
+import { JobRecords } from "./records.ts";
 import { Runner } from "./runner.ts";
 
 /** A job with its guards. Each method throws `LockStoreError` when the store gives no usable answer. */
@@ -37,6 +40,14 @@ export interface Job<Args = unknown, Result = unknown> {
   unpause(): Promise<void>;
   /** Removes the `unique` marker for these arguments, and says whether there was one. */
   clearUnique(args: Args): Promise<boolean>;
+  /** Removes every `unique` marker of this job, and says how many. It uses `SCAN`, so it is not for each request. */
+  clearAllUnique(): Promise<number>;
+  /**
+   * Says what the guards hold for these arguments. It changes nothing.
+   *
+   * @throws {TypeError} As `enqueue` does.
+   */
+  inspect(args: Args): Promise<JobInfo>;
 }
 
 /**
@@ -62,8 +73,10 @@ export function defineJob<Args = void, Result = unknown>(
   options: JobOptions<Args, Result>,
 ): Job<Args, Result> {
   const { name, key, unique, ordered, concurrency = 1 } = options = checkJobOptions(options);
-  const runner = new Runner(engineOf(locker), options);
-  const { state } = runner;
+  const engine = engineOf(locker);
+  const runner = new Runner(engine, options);
+  const { state, guards } = runner;
+  const records = new JobRecords(soleDatabase(engine, "a job"), name);
   const keyOf = (args: Args) => key ? identifyChoice(key(args), "key") : identify(args, "args");
 
   const wrap = async (given: Args, id: string = crypto.randomUUID()): Promise<JobEnvelope<Args>> => {
@@ -102,8 +115,13 @@ export function defineJob<Args = void, Result = unknown>(
       return await process(envelope, PLATFORM_RETRIES in given);
     },
     pause: async (time) => void await state.pause(toPauseEnd(time)),
-    unpause: () => state.unpause(),
-    clearUnique: async (args) => state.clearUnique(await keyOf(args)),
+    unpause: async () => void await records.delete(guards.pause),
+    clearUnique: async (args) => records.delete(stateKeyOf("unique", name, await keyOf(args))),
+    clearAllUnique: () => records.clearMarkers(name),
+    async inspect(given) {
+      const args = copy(given, "args");
+      return await inspectJob(engine.store, records, guards, await keyOf(args), await runner.windows(args));
+    },
   };
   allowedLateness.set(job, runner.allowedLateness);
   return job;

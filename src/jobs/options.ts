@@ -81,7 +81,7 @@ export const PLATFORM_RETRIES = Symbol("platformRetries");
 /** For each job: how much later than it was told an envelope may come back, and keep its order and its marker. */
 export const allowedLateness = new WeakMap<object, number>();
 
-const isName = text(1, 100);
+export const isName: Check = text(1, 100);
 const isPeriod = duration(1, 365 * DAY);
 const WINDOW_RULES = { limit: safeInteger(1), per: isPeriod, key: callable };
 

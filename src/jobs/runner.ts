@@ -10,6 +10,7 @@ import type { Step } from "../lock/store/protocol.ts";
 import { after, DAY, ignore } from "../support/time.ts";
 import type { JobEnvelope } from "./envelope.ts";
 import { identifyChoice } from "./identity.ts";
+import { envelopeLockKeyOf, lockKeyOf, pauseKeyOf } from "./keys.ts";
 import { type JobOptions, lockKeys } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";
 import { type Ended, runJob } from "./run.ts";
@@ -26,15 +27,15 @@ type Entry = { status: "granted"; lease: HeldLease; runs: number } | Verdict;
 /** Takes one job's envelopes through its guards. The guards are steps of the acquire and release scripts. */
 export class Runner<Args, Result> {
   readonly state: JobState;
-  #guards: Guards;
+  readonly guards: Guards;
   #settings: Settings;
 
   constructor(private engine: Engine, private options: JobOptions<Args, Result>) {
     const { name, pauseGroup, unique, ordered, ttl, maxHold, tags, cooldown = 0, concurrency = 1 } = options;
     const { remember = DAY, uniqueFor = DAY / 24, orderTimeout = 300_000, maxLostRuns = 5 } = options;
-    this.#guards = {
-      name: encodeURIComponent(name),
-      pause: pauseGroup ? `group:${pauseGroup}` : `job:${name}`,
+    this.guards = {
+      name,
+      pause: pauseGroup ? pauseKeyOf("group", pauseGroup) : pauseKeyOf("job", name),
       remember: Math.ceil(remember),
       concurrency: Math.min(concurrency, 1e9),
       cooldown: Math.ceil(cooldown),
@@ -42,7 +43,7 @@ export class Runner<Args, Result> {
       ...(unique && { unique, uniqueFor: Math.ceil(uniqueFor) }),
       ...(ordered && { orderTimeout: Math.ceil(orderTimeout) }),
     };
-    this.state = new JobState(soleDatabase(engine, "a job"), this.#guards);
+    this.state = new JobState(soleDatabase(engine, "a job"), this.guards);
     this.#settings = privateSettings(engine, {
       ttl,
       maxHold,
@@ -55,7 +56,7 @@ export class Runner<Args, Result> {
   }
 
   get allowedLateness(): number {
-    return Math.min(this.#guards.orderTimeout ?? Infinity, this.#guards.uniqueFor ?? Infinity);
+    return Math.min(this.guards.orderTimeout ?? Infinity, this.guards.uniqueFor ?? Infinity);
   }
 
   async process(envelope: JobEnvelope<Args>, platformRetries = false): Promise<JobOutcome<Args, Result>> {
@@ -89,7 +90,7 @@ export class Runner<Args, Result> {
         limit,
         per: Math.ceil(per),
         // By position too, so that the user 7 and the team 7 have separate windows.
-        key: key ? `${i}:${await identifyChoice(key(args), "rate.key")}` : "",
+        id: `${Math.ceil(per)}:${key ? `${i}:${await identifyChoice(key(args), "rate.key")}` : ""}`,
       })),
     );
   }
@@ -98,7 +99,8 @@ export class Runner<Args, Result> {
   async #deliver(delivery: Delivery<Args>): Promise<Verdict | { status: "ran"; outcome: JobOutcome<Args, Result> }> {
     const { envelope, subject } = delivery;
     const rate = await this.windows(envelope.args);
-    const settings = { ...this.#settings, meta: { job: this.options.name, id: envelope.id } };
+    const { name } = this.options;
+    const settings = { ...this.#settings, meta: { job: name, id: envelope.id }, label: `job ${name} ${envelope.id}` };
     const otherKeys = this.#otherKeys(subject);
     let others: HeldLease | undefined;
     if (otherKeys.length) {
@@ -109,10 +111,11 @@ export class Runner<Args, Result> {
     }
     let lease: HeldLease | undefined;
     try {
-      const entry = await this.#enter([this.#keyOf(envelope)], settings, this.state.begin("start", subject, rate));
+      const keys = [lockKeyOf(name, envelope.key)];
+      const entry = await this.#enter(keys, settings, this.state.begin("start", subject, rate));
       if (entry.status !== "granted") return entry;
       lease = entry.lease;
-      onAbort(others?.signal, () => queueMicrotask(() => lease!.forfeit("one of the job's locks was lost")));
+      onAbort(others?.lossSignal, () => queueMicrotask(() => lease!.forfeit("one of the job's locks was lost")));
       others?.throwIfLost();
       return { status: "ran", outcome: await this.#run(delivery, lease, entry.runs) };
     } finally {
@@ -130,7 +133,7 @@ export class Runner<Args, Result> {
   }
 
   async #run({ envelope, subject, platformRetries }: Delivery<Args>, lease: HeldLease, runs: number) {
-    const { maxLostRuns } = this.#guards;
+    const { maxLostRuns } = this.guards;
     if (runs > maxLostRuns) {
       const error = new LockLostError(lease.key, `${maxLostRuns} runs of the job crashed or outlasted their lease`);
       const outcome = { status: "failed", error } as const;
@@ -159,7 +162,7 @@ export class Runner<Args, Result> {
 
   /** An `until-done` marker has to outlast a run that is longer than `uniqueFor`. */
   #keepMarker(subject: Subject): () => void {
-    const { unique, uniqueFor } = this.#guards;
+    const { unique, uniqueFor } = this.guards;
     let cancelTimer = ignore;
     const touchLater = () => {
       cancelTimer = after(Math.max(uniqueFor! / 3, 50), () => {
@@ -171,13 +174,9 @@ export class Runner<Args, Result> {
     return () => cancelTimer();
   }
 
-  #keyOf({ key }: JobEnvelope<Args>): string {
-    return `job:${this.#guards.name}:${key}`;
-  }
-
   /** With room for several jobs on the key, two deliveries of one envelope need a lock of their own. */
   #otherKeys({ id, locks = [] }: Subject): string[] {
-    return this.#settings.limit > 1 ? [...locks, `job:${this.#guards.name}#${id}`] : locks;
+    return this.#settings.limit > 1 ? [...locks, envelopeLockKeyOf(this.guards.name, id)] : locks;
   }
 
   #locksOf({ args }: JobEnvelope<Args>): string[] {

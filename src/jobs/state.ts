@@ -1,13 +1,13 @@
 import type { Database } from "../redis/database.ts";
 import type { Step } from "../lock/store/protocol.ts";
-import type { Reply } from "../redis/reply.ts";
 import type { Script } from "../redis/script.ts";
-import { JOB_DELETE, JOB_END, JOB_MARK, JOB_PAUSE, JOB_START } from "../generated/jobs.ts";
+import { JOB_END, JOB_MARK, JOB_PAUSE, JOB_START } from "../generated/jobs.ts";
+import { JOB_KIND, lockPaceKeyOf, stateKeyOf } from "./keys.ts";
 
 /** The guards of one job. Times are whole milliseconds. */
 export interface Guards {
-  /** Safe in a key name. */
   name: string;
+  /** The key of the job's pause, or of its group's. */
   pause: string;
   remember: number;
   concurrency: number;
@@ -21,7 +21,8 @@ export interface Guards {
 export interface Window {
   limit: number;
   per: number;
-  key: string;
+  /** Tells it from the job's other windows. It starts with `per` and a colon. */
+  id: string;
 }
 
 /** One envelope, as far as the guards need to know it. */
@@ -86,49 +87,43 @@ export class JobState {
 
   /** Gives the time left of the pause that now stands. */
   async pause(end: PauseEnd): Promise<number> {
-    const { ends, now } = await this.#once<{ ends: number }>(JOB_PAUSE, `pause:${this.guards.pause}`, end);
+    const keys = [this.database.name(JOB_KIND, this.guards.pause), this.database.newMarker()];
+    const args = [...end, { v: 1, job: this.guards.name }];
+    const { ends, now } = await this.database.runRecent<{ ends: number }>(JOB_PAUSE, keys, args, this.#options);
     return Math.max(ends - now, 0);
-  }
-
-  async unpause(): Promise<void> {
-    await this.#once(JOB_DELETE, `pause:${this.guards.pause}`, []);
-  }
-
-  async clearUnique(key: string): Promise<boolean> {
-    return (await this.#once<{ existed: boolean }>(JOB_DELETE, `unique:${this.guards.name}:${key}`, [])).existed;
   }
 
   #step(script: Script, step: string, subject: Subject, details?: object, rate: Window[] = []): Step {
     const { name, pause, ...guards } = this.guards;
     const { id, key, attempt, argsHash } = subject;
     const keys: Record<string, string> = {
-      progress: `progress:${name}:${id}`,
-      booking: `booking:${name}:${id}`,
-      pace: `pace:${name}:${key}`,
-      pause: `pause:${pause}`,
-      ...argsHash && { claim: `claim:${name}:${id}`, ownProgress: `progress:${name}:${ownIdOf(subject)}` },
-      ...guards.unique && { unique: `unique:${name}:${key}` },
-      ...guards.orderTimeout && { order: `order:${name}:${key}`, expected: `expected:${name}:${key}` },
+      progress: stateKeyOf("progress", name, id),
+      booking: stateKeyOf("booking", name, id),
+      pace: stateKeyOf("pace", name, key),
+      pause,
+      ...argsHash &&
+        { claim: stateKeyOf("claim", name, id), ownProgress: stateKeyOf("progress", name, ownIdOf(subject)) },
+      ...guards.unique && { unique: stateKeyOf("unique", name, key) },
+      ...guards.orderTimeout && { order: stateKeyOf("order", name, key), expected: stateKeyOf("expected", name, key) },
     };
     rate.forEach((window, i) => {
-      for (const role of ["rate", "schedule"]) keys[`${role}${i + 1}`] = `${role}:${name}:${window.per}:${window.key}`;
+      for (const role of ["rate", "schedule"] as const) keys[`${role}${i + 1}`] = stateKeyOf(role, name, window.id);
     });
-    subject.locks?.forEach((lock, i) => keys[`pace${i + 1}`] = `pace:${name}#${lock}`);
+    subject.locks?.forEach((lock, i) => keys[`pace${i + 1}`] = lockPaceKeyOf(name, lock));
     const terms = {
       ...{ id, attempt, argsHash, ...guards, ...details },
       rate: rate.map(({ limit, per }) => ({ limit, per })),
       roles: Object.fromEntries(Object.keys(keys).map((role, i) => [role, i + 1])),
     };
-    return { script, keys: Object.values(keys).map((key) => this.database.name("job1", key)), args: [step, terms] };
+    return { script, keys: Object.values(keys).map((key) => this.database.name(JOB_KIND, key)), args: [step, terms] };
   }
 
   #mark(step: "enqueue" | "withdraw" | "touch", subject: Subject): Promise<{ status: string }> {
     const { keys, args } = this.#step(JOB_MARK, step, subject);
-    return this.database.runRecent(JOB_MARK, keys, args, { key: `job:${this.guards.name}` });
+    return this.database.runRecent(JOB_MARK, keys, args, this.#options);
   }
 
-  #once<T>(script: Script, key: string, args: unknown[]): Promise<Reply<T>> {
-    const keys = [this.database.name("job1", key), this.database.newMarker()];
-    return this.database.runRecent(script, keys, args, { key: `job:${this.guards.name}` });
+  get #options(): { key: string } {
+    return { key: `job:${encodeURIComponent(this.guards.name)}` };
   }
 }

@@ -1,11 +1,9 @@
 import { assert, assertEquals, assertMatch } from "@std/assert";
 import { UsageStats } from "../../mod.ts";
-import { Child, type ChildOptions, pathOf, runToEnd } from "../support/process.ts";
+import { Child, pathOf } from "../support/process.ts";
 import { test, type World } from "../support/world.ts";
+import { cli, MAIN } from "./support.ts";
 
-const MAIN = "src/cli/main.ts";
-const cli = ({ env }: World, line: string, options?: ChildOptions) =>
-  runToEnd(MAIN, { env, args: line.split(" "), ...options });
 const shell = ({ env }: World, flags: string, script: string) =>
   new Child(MAIN, { env, args: ["run", "k", ...flags.split(" "), "--", "sh", "-c", script] });
 
@@ -116,6 +114,9 @@ test("each mistake gets one line that names its cause", async (world) => {
     ["run k --ttl 30 -- true", {}, 64, /--ttl takes a duration/],
     ["run k true", {}, 64, /run KEY -- COMMAND/],
     ["show", {}, 64, /needs a KEY/],
+    ["show --idempotency scope", {}, 64, /needs a SCOPE and a KEY/],
+    ["jobs --clear-unique", {}, 64, /needs a NAME/],
+    ["jobs mail --unpause --watch", {}, 64, /--watch does not go with jobs --unpause/],
     ["list --yes", {}, 64, /--yes does not go with list/],
     ["list --nope", {}, 64, /--nope/],
     ["lsit", {}, 64, /unknown command/],

@@ -9,9 +9,22 @@ import {
   runTick,
   type Tick,
 } from "../../mod.ts";
-import { until } from "../support/wait.ts";
+import { virtualTest } from "../support/virtual.ts";
+import { sleep, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 import { enqueued, gate, verdict } from "./support.ts";
+
+virtualTest("with every at the shortest gap, each tick of an uneven schedule runs once", async (scene) => {
+  const MINUTE = 60_000;
+  const job = defineJob(scene.process().locker, { name: "job", run: (_: Tick) => {} });
+  await sleep(1_440 * MINUTE - Date.now() % (1_440 * MINUTE) + 540 * MINUTE);
+  // At 9:00, 9:20 from a late instance, 9:30, and 9:00 on the next day.
+  const verdicts = await Array.fromAsync([0, 20, 10, 1_410], async (minutes) => {
+    await sleep(minutes * MINUTE);
+    return await verdict(runTick(job, { every: 30 * MINUTE }));
+  });
+  assertEquals(verdicts, ["done", "duplicate", "done", "done"]);
+});
 
 const run = (args: string) => args === "bad" ? JSON.parse("") : args;
 
@@ -66,7 +79,7 @@ test("a push handler answers with the statuses that the sender obeys", async ({ 
   const job = defineJob(locker, { name: "job", run, retry: { delays: [0] } });
   const resent: unknown[] = [];
   const quiet = { jobs: [job], onFailed() {}, onError() {} };
-  const app = new Hono().post("/", pushHandler(quiet))
+  const app = new Hono().post("/", pushHandler({ ...quiet, resend: false }))
     .post("/resend", pushHandler({ ...quiet, resend: (envelope, seconds) => resent.push(envelope.id, seconds) }));
   const post = async (body: unknown, path = "/") => {
     const { status, headers } = await app.request(path, { method: "POST", body: JSON.stringify(body) });
@@ -86,6 +99,18 @@ test("a push handler answers with the statuses that the sender obeys", async ({ 
   assertEquals([await post(late), await post(late, "/resend"), resent], ["429 86400", "202", [late.id, 86_400]]);
   proxy.inject("unauthorized");
   assertEquals(await post(late), "503");
+});
+
+Deno.test("a push handler warns that jobs can be lost, unless resend is given or declined", () => {
+  const { warn } = console;
+  const warnings: string[] = [];
+  console.warn = (text) => warnings.push(text);
+  try {
+    for (const resend of [() => {}, false, undefined] as const) pushHandler({ jobs: [], resend });
+  } finally {
+    console.warn = warn;
+  }
+  assertEquals(warnings.map((text) => /no `resend`, so JOBS CAN BE LOST/.test(text)), [true]);
 });
 
 test("a tick runs once, though one instance fires during it and one after it", async ({ locker }) => {

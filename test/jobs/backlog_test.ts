@@ -70,7 +70,7 @@ virtualTest("one user's full window does not put off the others' places", async 
 virtualTest("behind a job of 12 or 30 s, a sender's three retries are enough", async (scene) => {
   for (const [ms, ordered] of [[12_000, false], [12_000, true], [30_000, false], [30_000, true]] as const) {
     const job = defineJob(scene.process().locker, { name: `${ms}${ordered}`, key: oneKey, ordered, run: sleep });
-    const app = new Hono().post("/", pushHandler({ jobs: [job] }));
+    const app = new Hono().post("/", pushHandler({ jobs: [job], resend: false }));
     const [first, second] = [await enqueued(job, ms), await enqueued(job, 0)];
     await waiting(job.process(first), 50);
     const statuses = [];
@@ -104,7 +104,7 @@ virtualTest("a sender is never told to wait so long that its ordered job is take
   const job = defineJob(scene.process().locker, { name, key: oneKey, ordered: true, retry, run: () => JSON.parse("") });
   const [first, second] = [await enqueued(job, undefined), await enqueued(job, undefined)];
   await job.process(first);
-  const app = new Hono().post("/", pushHandler({ jobs: [job] }));
+  const app = new Hono().post("/", pushHandler({ jobs: [job], resend: false }));
   const { headers } = await app.request("/", { method: "POST", body: JSON.stringify(second) });
   assert(Number(headers.get("retry-after")) < 100 + 300 / 2 + 2, headers.get("retry-after")!);
 });

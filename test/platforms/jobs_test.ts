@@ -1,4 +1,4 @@
-import { assert, assertEquals } from "@std/assert";
+import { assertEquals } from "@std/assert";
 import { Buffer } from "node:buffer";
 import { createHash, createHmac } from "node:crypto";
 import { runToEnd } from "../support/process.ts";
@@ -44,8 +44,20 @@ test("the Deno.cron example runs once an hour, whether an instance fires early o
   assertEquals((await redis.lrange<number>("reports", 0, -1)).map((time) => new Date(time).getUTCHours()), [10, 11]);
 });
 
-test("the QStash example runs signed deliveries, and refuses the rest", async (world) => {
-  const env = { ...world.env, QSTASH_CURRENT_SIGNING_KEY: "current", QSTASH_NEXT_SIGNING_KEY: "next" };
+test("the QStash example runs signed deliveries, publishes a deferred one again, and refuses the rest", async (world) => {
+  const published: { path: string; delay: string | null; job: string }[] = [];
+  await using qstash = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, async (request) => {
+    const { job } = await request.json();
+    published.push({ path: new URL(request.url).pathname, delay: request.headers.get("Upstash-Delay"), job });
+    return Response.json({ messageId: "1" });
+  });
+  const env = {
+    ...world.env,
+    QSTASH_URL: `http://127.0.0.1:${qstash.addr.port}`,
+    QSTASH_TOKEN: "token",
+    QSTASH_CURRENT_SIGNING_KEY: "current",
+    QSTASH_NEXT_SIGNING_KEY: "next",
+  };
   for (const [name, value] of Object.entries(env)) Deno.env.set(name, value);
   const { app, email } = await import("../../examples/qstash/app.ts");
   for (const name of Object.keys(env)) Deno.env.delete(name);
@@ -61,7 +73,7 @@ test("the QStash example runs signed deliveries, and refuses the rest", async (w
     return app.request(url, { method: "POST", body, headers: { "Upstash-Signature": signature } });
   };
   const replies = await Array.fromAsync(["wrong", "current", "next", "current"], deliver);
-  assertEquals(replies.map(({ status }) => status), [401, 200, 200, 429]);
-  assert(Number(replies[3].headers.get("retry-after")) > 86_000);
+  assertEquals(replies.map(({ status }) => status), [401, 200, 200, 202]);
+  assertEquals(published, [{ path: `/v2/publish/${url}`, delay: "86400s", job: "email" }]);
   assertEquals(await world.redis.llen("outbox:inbox"), 2);
 });

@@ -1,6 +1,7 @@
 // Runs each of the library's scripts, and checks what it did.
 import { debounce } from "../../debounce/debounce.ts";
 import { idempotent } from "../../fetch/wrappers.ts";
+import { inspectRequest } from "../../idempotency/inspection.ts";
 import type { JobEnvelope } from "../../jobs/envelope.ts";
 import { defineJob } from "../../jobs/job.ts";
 import { engineOf, soleDatabase } from "../../lock/engine.ts";
@@ -74,6 +75,8 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
       );
       const send = async () => (await handler(new Request("http://doctor.invalid", { method: "POST" }))).text();
       mustBe("a response and its replay", [await send(), await send()], ["1", "1"]);
+      const { state, status } = await inspectRequest(engineOf(locker), "doctor", "1");
+      mustBe("what is on record", [state, status], ["stored", 200]);
       return ok("a duplicate request gets the first response");
     },
 
@@ -85,6 +88,8 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
       mustBe("a unique job, enqueued twice", [await enqueue(), await enqueue()], [true, false]);
       await job.pause(KEEP);
       mustBe("a paused job", (await job.process(sent[0])).status, "deferred");
+      const { paused, unique } = await job.inspect(1);
+      mustBe("its pause and its marker", [paused > 0, unique > 0], [true, true]);
       await job.unpause();
       mustBe("a job", await job.process(sent[0]), { status: "done", value: 2 });
       return ok("a job is enqueued once, paused and run");

@@ -10,6 +10,9 @@ local Job = require("jobs.lib.job")
 local Rate = {}
 
 local LONGEST_SPREAD = 300000
+-- A counter's text is the count, this mark, and the limit, which only the command line needs. The mark's last digit is
+-- its version. Read as a number, as every release does, the fraction is too small to change the count.
+local LIMIT_MARK = ".00000000000000000001"
 
 -- Periods are a little longer than windows, since a window opens only when its first job has been delivered.
 local function gapOf(window)
@@ -78,8 +81,12 @@ function Rate.book()
 end
 
 function Rate.spend()
+  -- Windows of one length that have no `key` share a counter.
+  local lowestLimit = {}
   for _, window in ipairs(readWindows()) do
-    redis.call("SET", window.key, integer(window.used + 1), "PX", integer(timeLeft(window)))
+    lowestLimit[window.key] = math.min(lowestLimit[window.key] or window.limit, window.limit)
+    local text = integer(window.used + 1) .. LIMIT_MARK .. integer(lowestLimit[window.key])
+    redis.call("SET", window.key, text, "PX", integer(timeLeft(window)))
     if window.schedule and window.used == 0 then
       redis.call("PEXPIRE", window.scheduleKey, scheduleLife(window))
     end
