@@ -41,7 +41,12 @@ test("a job without guards sends nothing to enqueue, and a finished envelope is 
   const job = defineJob(world.locker, { name, remember: 400, run: (n: number, { attempt }) => n + attempt });
   const envelope = await enqueued(job, 1);
   assertEquals(world.proxy.traffic.requests, 0);
-  assertEquals([await job.process(envelope), world.proxy.traffic.requests], [{ status: "done", value: 2 }, 2]);
+  // The database has yet to get the scripts.
+  await job.run(0);
+  const { requests } = await world.cost(async () => {
+    assertEquals(await job.process(envelope), { status: "done", value: 2 });
+  });
+  assertEquals(requests, 2);
   assertEquals(await job.process(envelope), { status: "duplicate" });
   await until(async () => await verdict(job.process(envelope)) === "done");
 });
