@@ -118,7 +118,8 @@ function nearest(candidates: string[], text: string): string[] {
 
 /** Ranks a name by how it differs from what was typed. Infinity is not near at all. */
 function distance(name: string, typed: string): number {
-  const [key, text] = [name.toLowerCase(), typed.toLowerCase()];
+  // A shell drops the quotes of a job's key, such as job:sync:"a1".
+  const [key, text] = [name, typed].map((each) => each.toLowerCase().replaceAll('"', ""));
   if (key === text) return 0;
   // A job's name is URL-encoded in the keys of its locks.
   const forms = [text, encodeURIComponent(typed).toLowerCase()];

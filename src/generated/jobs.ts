@@ -182,12 +182,12 @@ function Progress.isAnothersId()
 if not Job.terms.argsHash then
 return false
 end
-local texts = redis.call("MGET", Job.key("claim"), Job.key("ownProgress"))
+local texts = redis.call("MGET", Job.key("firstArgs"), Job.key("ownProgress"))
 return texts[2] or texts[1] and texts[1] ~= Job.terms.argsHash
 end
 local function write(text, life)
 if Job.terms.argsHash then
-redis.call("SET", Job.key("claim"), Job.terms.argsHash, "PX", integer(life))
+redis.call("SET", Job.key("firstArgs"), Job.terms.argsHash, "PX", integer(life))
 end
 redis.call("SET", Job.key("progress"), text, "PX", integer(life))
 end
@@ -288,7 +288,7 @@ local Unique = {}
 local function isMine()
 return Job.terms.unique and redis.call("GET", Job.key("unique")) == Job.terms.id
 end
-function Unique.claim()
+function Unique.mark()
 return not Job.terms.unique
 or redis.call("SET", Job.key("unique"), Job.terms.id, "NX", "PX", integer(Job.terms.uniqueFor))
 or isMine()
@@ -337,8 +337,8 @@ return onlyOnce(KEYS[1], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_END: Script = {
-  hash: "2413d0a94b161e4b23ff5e595127a1ee72e6e765",
-  flaggedHash: "03201958a75ddb08eac10418757fc3f17b97daae",
+  hash: "e2dabc30ff57631b8c89da44f1fdcd6fe2878d06",
+  flaggedHash: "6e2aea081f40e10328b835b543fdc416338b4b3c",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local me = Tombstones.idOf(Request.token)
 local function finish(progress)
@@ -378,8 +378,8 @@ return Release.run({ before = before })
 };
 
 export const JOB_MARK: Script = {
-  hash: "afbcc8a969afa71be7da985b050ece5e5f14a5df",
-  flaggedHash: "6558eb7b4d20775663afa615c2c85c534f9bc359",
+  hash: "19eed25931c9125b55f55afdd23dba33c9fd47e6",
+  flaggedHash: "c72fe124cfa98ccd38524ddc2a4b122d6a35397b",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, JOBS_LIB_JOB, redis.REDIS_LIB_INTEGER, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(KEYS, ARGV[2], ARGV[3])
 local status = "ok"
 if not isRecent(tonumber(ARGV[1])) then
@@ -390,7 +390,7 @@ elseif Job.step == "withdraw" then
 Progress.seal()
 Unique.clear()
 Order.remove(Job.terms.id)
-elseif redis.call("EXISTS", Job.key("progress")) == 0 and Unique.claim() then
+elseif redis.call("EXISTS", Job.key("progress")) == 0 and Unique.mark() then
 Order.add()
 else
 Progress.seal()
@@ -449,8 +449,8 @@ return Reply.encode({ entries = entries })
 };
 
 export const JOB_START: Script = {
-  hash: "7af9cb9855234584514da34dbd186479bff83977",
-  flaggedHash: "bded19f13356086a33414cd264435a23d85d97f8",
+  hash: "beab9531f89906986ee6cab7e754a83aeb2cbce0",
+  flaggedHash: "2f89de360a78f549dda5120a9d1eaf6f592721b9",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)

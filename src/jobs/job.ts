@@ -123,6 +123,6 @@ export function defineJob<Args = void, Result = unknown>(
       return await inspectJob(engine.store, records, guards, await keyOf(args), await runner.windows(args));
     },
   };
-  allowedLateness.set(job, runner.allowedLateness);
+  allowedLateness.set(job, Math.min(guards.orderTimeout ?? Infinity, guards.uniqueFor ?? Infinity));
   return job;
 }

@@ -55,10 +55,6 @@ export class Runner<Args, Result> {
     });
   }
 
-  get allowedLateness(): number {
-    return Math.min(this.guards.orderTimeout ?? Infinity, this.guards.uniqueFor ?? Infinity);
-  }
-
   async process(envelope: JobEnvelope<Args>, platformRetries = false): Promise<JobOutcome<Args, Result>> {
     let subject: Subject = envelope;
     while (true) {

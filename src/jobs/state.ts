@@ -102,7 +102,7 @@ export class JobState {
       pace: stateKeyOf("pace", name, key),
       pause,
       ...argsHash &&
-        { claim: stateKeyOf("claim", name, id), ownProgress: stateKeyOf("progress", name, ownIdOf(subject)) },
+        { firstArgs: stateKeyOf("claim", name, id), ownProgress: stateKeyOf("progress", name, ownIdOf(subject)) },
       ...guards.unique && { unique: stateKeyOf("unique", name, key) },
       ...guards.orderTimeout && { order: stateKeyOf("order", name, key), expected: stateKeyOf("expected", name, key) },
     };

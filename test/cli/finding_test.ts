@@ -72,6 +72,7 @@ test("a key that is free points at the job, the near key or the prefix that was 
   const expected: Record<string, RegExp> = {
     "show mail": /^edge-lock: the job mail is paused for .*; see `edge-lock jobs mail`\n$/,
     "show sync": /near keys that are in use: 'job:sync:"a1"'\n$/,
+    "show job:sync:a1": /near keys that are in use: 'job:sync:"a1"'\n$/,
     "show odrer:42": /^edge-lock: near keys that are in use: order:42\n$/,
     "list ORDER:* --json": /^edge-lock: near keys that are in use: order:42\n$/,
     "show cart": /^$/,

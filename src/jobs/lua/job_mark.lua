@@ -23,7 +23,7 @@ elseif Job.step == "withdraw" then
   Progress.seal()
   Unique.clear()
   Order.remove(Job.terms.id)
-elseif redis.call("EXISTS", Job.key("progress")) == 0 and Unique.claim() then
+elseif redis.call("EXISTS", Job.key("progress")) == 0 and Unique.mark() then
   Order.add()
 else
   Progress.seal()

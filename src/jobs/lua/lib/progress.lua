@@ -25,13 +25,13 @@ function Progress.isAnothersId()
   if not Job.terms.argsHash then
     return false
   end
-  local texts = redis.call("MGET", Job.key("claim"), Job.key("ownProgress"))
+  local texts = redis.call("MGET", Job.key("firstArgs"), Job.key("ownProgress"))
   return texts[2] or texts[1] and texts[1] ~= Job.terms.argsHash
 end
 
 local function write(text, life)
   if Job.terms.argsHash then
-    redis.call("SET", Job.key("claim"), Job.terms.argsHash, "PX", integer(life))
+    redis.call("SET", Job.key("firstArgs"), Job.terms.argsHash, "PX", integer(life))
   end
   redis.call("SET", Job.key("progress"), text, "PX", integer(life))
 end

@@ -9,7 +9,7 @@ local function isMine()
 end
 
 -- Says whether the envelope may be sent.
-function Unique.claim()
+function Unique.mark()
   return not Job.terms.unique
     or redis.call("SET", Job.key("unique"), Job.terms.id, "NX", "PX", integer(Job.terms.uniqueFor))
     or isMine()
