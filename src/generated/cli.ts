@@ -22,8 +22,8 @@ return Reply.encode({ works = keepsExpiry and isExact })
 };
 
 export const PROBE_READERS: Script = {
-  hash: "92e9944bf586db62cd59ac6050c43faef1bb5a20",
-  flaggedHash: "92aaeeb7f1d93f197737023ee6c57a79acdbbc31",
+  hash: "7e7085304f60508c6a649916a51a508ef256de91",
+  flaggedHash: "a560462c10113f510e28261fb98f042345290a38",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, `local LIFE = 20000
 local state = { fence = tostring(Limits.SMALL), born = "0", waiting = 0, gone = {}, holders = {} }
 for position = 1, Limits.SMALL do

@@ -94,8 +94,8 @@ return Reply.encode(view)
 };
 
 export const BURST_BEGIN: Script = {
-  hash: "7244ed4b43cd7d2ed924a566bab96fdb2a6576fd",
-  flaggedHash: "4401356c985c9064fbb261c88479b3c79221fb5d",
+  hash: "a1689f5926e89fca9befd5a117cb957efbba2085",
+  flaggedHash: "34f7ed4b0688c6d598e5c17bbb9930bff4f2633f",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local ABANDONED_AFTER = 10000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
@@ -140,8 +140,8 @@ return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcom
 };
 
 export const BURST_END: Script = {
-  hash: "43a57baa99a55475bbf03d59257b1bca29eef6ed",
-  flaggedHash: "dd583f65519522a51f12b148843bca8bccc4631b",
+  hash: "dddfa2ee025f2d50f621f55556e7eabc3a6e862d",
+  flaggedHash: "11586a323b13e90e333d6e64cadbc111104db6af",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local REMEMBERED = 20000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state

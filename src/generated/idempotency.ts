@@ -33,8 +33,8 @@ end)()
 `;
 
 export const REQUEST_BEGIN: Script = {
-  hash: "57e1348e9d5a99fdfd8d7edef72d5371ee499244",
-  flaggedHash: "4a581f5617d3d63d8195b8385201ad5f1988cc20",
+  hash: "1956ee936dfa3b4a3f0630848a40abd1a1fb4d34",
+  flaggedHash: "745d7fdf8f15f235beacf44fa22dd89952832ff7",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, IDEMPOTENCY_LIB_STORED, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local STREAMING = 30000
 local head, response = Stored.read()
 local function check()
@@ -67,8 +67,8 @@ return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcom
 };
 
 export const REQUEST_END: Script = {
-  hash: "f35c777df31a058dfc1f44830a2502fdfa59b4eb",
-  flaggedHash: "b8f09b42c2716c7cb725118f75d88bf15dd0491a",
+  hash: "af23aeaae487feee6afe0a3b3a9cadf0ccdb977e",
+  flaggedHash: "c30ca5497c4c968a1f742ffabe2108b25fef0d25",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, IDEMPOTENCY_LIB_STORED, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local function before(stands)
 local state = Step.args[2]
 local head = Stored.read()

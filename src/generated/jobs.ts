@@ -337,8 +337,8 @@ return onlyOnce(KEYS[1], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_END: Script = {
-  hash: "e2dabc30ff57631b8c89da44f1fdcd6fe2878d06",
-  flaggedHash: "6e2aea081f40e10328b835b543fdc416338b4b3c",
+  hash: "22e6d288d744f8bd5d5fbf71c67298b11b0b3ed8",
+  flaggedHash: "41eabd5b9fbf32b0aacb1d8438b6e47bf93ec15e",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local me = Tombstones.idOf(Request.token)
 local function finish(progress)
@@ -449,8 +449,8 @@ return Reply.encode({ entries = entries })
 };
 
 export const JOB_START: Script = {
-  hash: "beab9531f89906986ee6cab7e754a83aeb2cbce0",
-  flaggedHash: "2f89de360a78f549dda5120a9d1eaf6f592721b9",
+  hash: "3bdf049b11969f602b73f98126304263fcf61dfb",
+  flaggedHash: "268626066652529f55eee4457a9675f6acf94319",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)

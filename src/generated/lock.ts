@@ -414,7 +414,7 @@ return nil
 end
 local holder = cjson.decode(ARGV[2])
 local isPlain = holder.ttl <= Limits.HARMLESS_TTL and (holder.maxHold or math.huge) > holder.ttl and not holder.turns
-if not isPlain or Request.seen > Clock.now then
+if not isPlain or Request.seen > Clock.now or not isRecent(Request.sent) then
 return nil
 end
 local fence = integer(Clock.microseconds)
@@ -456,6 +456,15 @@ return false
 end
 end
 return math.abs(Clock.now - Request.sent) < Limits.FRESH
+end
+local function isInDoubt(call)
+local resent = Request.resent or 0
+for _, record in ipairs(resent == 0 and call.records or {}) do
+if Request.sent <= (record.state.forgotUpTo or 0) then
+return true
+end
+end
+return resent < 2 and not isRecent(Request.sent)
 end
 local function refuse(call, answer)
 Place.leave(call.records)
@@ -531,6 +540,11 @@ end
 end
 return granted(call, parts)
 end
+local function refuseIfLate(call)
+if (kind.queues or call.ticket) and not Place.ticket(call.records) and isInDoubt(call) then
+return { status = "late" }
+end
+end
 local function consultStep(call)
 return askStep(call, "check")
 end
@@ -564,6 +578,9 @@ table.insert(isFreeForCaller(record) and free or call.blocked, record)
 end
 if #free < count then
 return nil
+end
+if not call.ticket and isInDoubt(call) then
+return { status = "late" }
 end
 local objection = askStep(call, "approve")
 if objection then
@@ -617,6 +634,7 @@ end
 local PHASES = {
 refuseIfEnded,
 findGrant,
+refuseIfLate,
 consultStep,
 considerOwner,
 keepPlace,
@@ -1124,6 +1142,7 @@ LINGER = 10000,
 FRESH = 2000,
 HARMLESS_TTL = 10000,
 TOMBSTONES = 8,
+OLDER_TOMBSTONES = 256,
 SMALL = 64,
 BATCH = 32,
 CONVERSIONS = 2,
@@ -1382,10 +1401,10 @@ local held = true
 local hasWaiters = false
 for position = 1, Request.held or Request.locks do
 local record = Record.open(position)
-local isHolder = Holders.find(record, Request.token) ~= nil
+local holder = Holders.find(record, Request.token)
 records[position] = record
-stands = stands and isHolder
-held = held and (isHolder or tonumber(record.state.born) <= tonumber(ARGV[2]))
+stands = stands and holder ~= nil and holder.fence == ARGV[2]
+held = held and (holder ~= nil or tonumber(record.state.born) <= tonumber(ARGV[2]))
 hasWaiters = hasWaiters or record.tally.waiters > 0
 end
 local outcome = step.before and step.before(stands, Holders.find(records[1], Request.token))
@@ -1623,6 +1642,8 @@ end)()
 
 export const LOCK_LIB_TOMBSTONES: string = `local Tombstones = (function()
 local Tombstones = {}
+local NEEDED_FOR = 16000
+local LENGTH = #"00000000-0000-0000@1700000000000 "
 function Tombstones.idOf(token)
 return string.sub(token, 1, 18)
 end
@@ -1630,13 +1651,23 @@ local function timeOf(tombstone)
 return tombstone and tonumber(string.match(tombstone, "@(%d+)")) or 0
 end
 function Tombstones.has(state, token)
-local id = Tombstones.idOf(token)
-for _, tombstone in ipairs(state.gone) do
-if Tombstones.idOf(tombstone) == id then
-return true
+return string.find((state.older or "") .. table.concat(state.gone), Tombstones.idOf(token), 1, true) ~= nil
 end
+local function keepAsOlder(state, tombstone, now)
+local older = (state.older or "") .. tombstone .. " "
+local first = 1
+while first <= #older do
+local last = string.find(older, " ", first, true)
+local time = timeOf(string.sub(older, first, last))
+if time + NEEDED_FOR > now then
+if #older - first < Limits.OLDER_TOMBSTONES * LENGTH then
+break
 end
-return false
+state.forgotUpTo = time
+end
+first = last + 1
+end
+state.older = first <= #older and string.sub(older, first) or nil
 end
 function Tombstones.add(state, token, time)
 if Tombstones.has(state, token) then
@@ -1645,7 +1676,7 @@ end
 time = math.max(time, timeOf(state.gone[#state.gone]))
 table.insert(state.gone, Tombstones.idOf(token) .. "@" .. integer(time))
 if #state.gone > Limits.TOMBSTONES then
-table.remove(state.gone, 1)
+keepAsOlder(state, table.remove(state.gone, 1), time)
 end
 end
 function Tombstones.horizon(state)
@@ -1683,8 +1714,8 @@ end)()
 `;
 
 export const FORCE_RELEASE: Script = {
-  hash: "423270c1b6590d1db8a0875ea89f65a7a20a5957",
-  flaggedHash: "ec17682ba39204aac58962aed9b6925782f39d49",
+  hash: "78677e797f73ceffa3b9a93914533f7000ff10fa",
+  flaggedHash: "67d13d43fe55ccc382ba898aaf47e9c0c08ad69b",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, LOCK_LIB_FENCE, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local record = Record.open(1)
 local state = record.state
 if state.forced ~= Request.token then
@@ -1744,13 +1775,13 @@ return Reply.encode({ cursor = page[1], fields = fields, alive = alive })
 };
 
 export const LOCK: Script = {
-  hash: "3b4d40b801b810cea7db88828bf203f7201a7cfe",
-  flaggedHash: "6684a4636ebaa197f53831b9097d99de2f787e55",
+  hash: "a219e8a39ff5f8dd611062a66797c39b73f67729",
+  flaggedHash: "bfc8c5c7ffd9602397cfc25b278aef0f2d3ef628",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released
 end
-`, redis.REDIS_LIB_CLOCK, LOCK_FAST_UNUSED_KEY, `local grant = takeUnusedKey()
+`, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, LOCK_FAST_UNUSED_KEY, `local grant = takeUnusedKey()
 if grant then
 return grant
 end
@@ -1764,6 +1795,6 @@ end
 `, LOCK_LIB_RENEW, `if Request.kind == "prolong" or Request.kind == "set" or Request.kind == "resume" then
 return renew()
 end
-`, redis.REDIS_LIB_RECENT, LOCK_LIB_PLACE, LOCK_LIB_ACQUIRE, `return Acquire.run({})
+`, LOCK_LIB_PLACE, LOCK_LIB_ACQUIRE, `return Acquire.run({})
 `],
 };

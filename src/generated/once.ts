@@ -27,8 +27,8 @@ end)()
 `;
 
 export const ONCE_BEGIN: Script = {
-  hash: "a276cf21d24152b8f7a668246d297cfaa7598a31",
-  flaggedHash: "bda4b0bd8c00068e2d3f4b481fcef78b43508e06",
+  hash: "84d852335d504c52484d2850b4c74742901bd352",
+  flaggedHash: "0d92bf8f3c56fc0b0a0674dcec23c9e4efadf4c3",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, ONCE_LIB_CACHE, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_LIMITS, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local caller = cjson.decode(Step.args[1])
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local note = cache.note
@@ -55,8 +55,8 @@ return Acquire.run({ check = check, outcome = outcomeOf })
 };
 
 export const ONCE_END: Script = {
-  hash: "fe2b4a4837db6332ed85d0406320754d3aaa035c",
-  flaggedHash: "0edab4ffe31814e64236755999e18e0deef48410",
+  hash: "67826c60e91903adbb0376f3c9002043f682d2a0",
+  flaggedHash: "60502a0ef45a59d1c791da09c73d967fc276daf3",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local FOR_WAITERS = 15000
 local MOST_PUSHED = 8000
 local terms = cjson.decode(Step.args[1])
@@ -105,8 +105,8 @@ return Release.run({ before = before })
 };
 
 export const ONCE_FORGET: Script = {
-  hash: "3a3211b31c62bdf2d6a7b3c7326af0e44986e0a0",
-  flaggedHash: "4543756e10dd6e3dd56703b6745a7d8c5b2f42d6",
+  hash: "59acb257d0cc42d11bf4ff506c31ea68e3ebc352",
+  flaggedHash: "da328bd1f4ec07012f59ef9005543d33e5d73be2",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, ONCE_LIB_CACHE, `local function decide()
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local isStale = cache.note.hasCopy and Clock.now < cache.note.freshUntil + cache.note.stale

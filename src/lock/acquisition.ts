@@ -54,7 +54,7 @@ async function obtain({ store, request, settings, emit, onQueued, turn }: Acquis
   const local = turn && await turn.wait(end, onWait);
   const { ending, roundTrip } = local
     ? { ending: local, roundTrip: 0 }
-    : await waitForGrant({ store, request, settings, end, onWait });
+    : await waitForGrant({ store, request, settings, place: turn?.place ?? {}, end, onWait });
   switch (ending.status) {
     case "granted": {
       const grant = toHeldGrant(ending, settings, roundTrip);

@@ -5,6 +5,7 @@ import { planFor } from "./plan.ts";
 import { describe, simulate } from "./run.ts";
 import { runSeed } from "./seeds.ts";
 import { locks } from "./workloads/locks.ts";
+import { departures, DISTURBED, disturbance, JITTER } from "./workloads/progress.ts";
 
 Deno.test("a seed replays its run exactly", async () => {
   const seeds = [5, 11, 13, 16, 18];
@@ -45,3 +46,16 @@ Deno.test("the released code and this code share keys", { ignore: !hasHistory },
     assert(!violation && sections > 50, violation && describe(seed, violation));
   }
 });
+
+const STALLS = [
+  { promise: "a free key is taken", workload: departures, focus: JITTER, seed: 1 },
+  { promise: "every process is served", workload: disturbance, focus: DISTURBED, seed: 0 },
+];
+
+for (const { promise, workload, focus, seed } of STALLS) {
+  Deno.test(`${promise}, which the simulator finds untrue of the released code`, { ignore: !hasHistory }, async () => {
+    const plan = { ...planFor(seed), ...focus };
+    const old = await simulate(seed, { ...plan, releasedProcesses: plan.processes }, workload, await released("1a1e63a"));
+    assertEquals([old.violation?.promise, (await simulate(seed, plan, workload)).violation], [promise, undefined]);
+  });
+}

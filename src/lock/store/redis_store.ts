@@ -48,7 +48,8 @@ export class RedisStore implements Store {
     // `again` comes from a crowd that had more dead entries than one script prunes.
     for (let late = 0;;) {
       const sent = stamp();
-      const reply = await this.#run<Fields>(step, keys, [token, ask], { maxWaiters, ...attempt }, options);
+      const fields = { maxWaiters, ...attempt, resent: late || undefined };
+      const reply = await this.#run<Fields>(step, keys, [token, ask], fields, options);
       if (reply.status === "granted") return toGrant(reply, request, token, { sent, now: reply.now });
       if (reply.status === "queued") return { ...reply, sent };
       if (reply.status === "late") throwIfAlwaysLate(++late, keys[0]);

@@ -9,6 +9,7 @@ import { ignore, now, since } from "../../support/time.ts";
 import { keepAlive } from "../events.ts";
 import type { Settings } from "../options.ts";
 import type { HeldGrant } from "../store/grant.ts";
+import type { Place } from "./waiter.ts";
 import { isAmple } from "../term.ts";
 
 /** On Workers, the longest pause between two looks. */
@@ -24,6 +25,8 @@ interface Caller {
   /** How many turns this grant had before. */
   turnsBefore: number;
   lookedAt: number;
+  /** The first caller's place in the store's queue. If it gives up, the next has it, or the line might never get there. */
+  place: Place;
   /** Not set on Workers. */
   wake?: () => void;
 }
@@ -51,7 +54,7 @@ export class LocalTurn {
     this.#lines = linesOf(store);
     this.#name = name;
     this.#line = this.#lines.get(this.#name) ?? [];
-    this.#me = { settings: { ttl, renew, localTurns }, state: "waiting", turnsBefore: 0, lookedAt: now() };
+    this.#me = { settings: { ttl, renew, localTurns }, state: "waiting", turnsBefore: 0, lookedAt: now(), place: {} };
     this.#line.push(this.#me);
     this.#lines.set(this.#name, this.#line);
   }
@@ -80,6 +83,10 @@ export class LocalTurn {
     this.#stopLooking();
     // A caller that was taken for dead holds its lease outside the line.
     if (this.#me.state === "waiting") Object.assign(this.#me, { state: "holding", grant, lookedAt: now() });
+  }
+
+  get place(): Place {
+    return this.#me.place;
   }
 
   get hasPassedOn(): boolean {
@@ -150,6 +157,8 @@ export class LocalTurn {
     if (caller.state === "gone") return;
     if (givesBack) this.#giveBack(caller);
     const position = this.#line.indexOf(caller);
+    const next = this.#line[position + 1];
+    if (next && position === 0 && caller.state === "waiting") next.place.ticket = caller.place.ticket;
     caller.state = "gone";
     this.#line.splice(position, 1);
     if (!this.#line.length) this.#lines.delete(this.#name);

@@ -6,7 +6,7 @@ import { keepAlive } from "../events.ts";
 import type { Settings } from "../options.ts";
 import { insist } from "../retry.ts";
 import { waitFor } from "./wait_loop.ts";
-import { type Result, Waiter } from "./waiter.ts";
+import { type Place, type Result, Waiter } from "./waiter.ts";
 
 /** How long a failed or cancelled call waits to hear that it has left the queue. */
 const FAREWELL = 1_000;
@@ -17,6 +17,7 @@ export interface Call {
   store: Store;
   request: LockRequest;
   settings: Settings;
+  place: Place;
   /** When to give up, by `now()`. */
   end: number;
   /** Called when the call has to wait. It gives the signals that cancel the wait. */
@@ -26,16 +27,14 @@ export interface Call {
 /** One call's way to its ending. However it fails, it leaves the queue and gives back a grant that raced it. */
 export async function waitForGrant(call: Call): Promise<{ ending: Ending; roundTrip: number }> {
   const { store, request, settings, end } = call;
-  let ticket: string | undefined;
   let refusals = 0;
   let spoilt = 0;
   // A token is refused or granted once, so each round has a new one.
   while (true) {
-    const waiter = new Waiter(store, request, settings.renew, ticket);
+    const waiter = new Waiter(store, request, settings.renew, call.place);
     const result = await converse(call, waiter);
     if (result.status === "spoilt") {
       await withdraw(call, waiter);
-      ticket = waiter.ticket;
       if (++spoilt < MOST_SPOILT) continue;
       throw result.hasExpired
         ? new LockStoreError("timeout", request.keys[0], new Error("each lease expired before the reply arrived"))
@@ -59,7 +58,7 @@ async function converse(call: Call, waiter: Waiter): Promise<Result> {
     const first = await waiter.start(probe ? "offer" : now() < end ? "join" : "try", { signal });
     return first.status === "done" ? first.result : await waitFor(waiter, { first, end, signals: call.onWait() });
   } catch (error) {
-    if (waiter.ticket || !isLockedOut(error)) await withdraw(call, waiter);
+    if (call.place.ticket || !isLockedOut(error)) await withdraw(call, waiter);
     throw error;
   }
 }

@@ -19,6 +19,11 @@ import type { Goal, Look, Progress, Waiting } from "./wait_loop.ts";
 /** How one token's part in a call ends. */
 export type Result = Exclude<Answer, Queued>;
 
+/** A place in the queue. It outlasts a token: the call's next token keeps it, and so does the next local turn. */
+export interface Place {
+  ticket?: string;
+}
+
 /** One token's requests, and what it makes of wake-ups. */
 export class Waiter implements Goal<Wakeup, Result> {
   readonly token = crypto.randomUUID();
@@ -29,8 +34,7 @@ export class Waiter implements Goal<Wakeup, Result> {
   /** How the store was last told to reach it. */
   #reach?: string;
 
-  /** A `ticket` keeps the place of an earlier token of the same call. */
-  constructor(private store: Store, private request: LockRequest, private renews: boolean, public ticket?: string) {}
+  constructor(private store: Store, private request: LockRequest, private renews: boolean, private place: Place) {}
 
   get source() {
     return this.store.wakeups(this.token);
@@ -40,7 +44,7 @@ export class Waiter implements Goal<Wakeup, Result> {
   start(kind: "try" | "offer" | "join", options: RequestOptions): Promise<Progress<Result>> {
     const polls = kind === "join" && !this.source;
     const request = polls ? { ...this.request, ask: { ...this.request.ask, polls: true as const } } : this.request;
-    return this.#send(request, kind === "offer" ? { kind } : { kind, ticket: this.ticket }, options);
+    return this.#send(request, kind === "offer" ? { kind } : { kind, ticket: this.place.ticket }, options);
   }
 
   async ask({ isLast, polls, echo, sharedChannel, signal }: Look): Promise<Progress<Result>> {
@@ -48,7 +52,7 @@ export class Waiter implements Goal<Wakeup, Result> {
       ...this.request,
       ask: { ...this.request.ask, polls: polls || undefined, channel: sharedChannel },
     };
-    const ticket = this.ticket!;
+    const { ticket } = this.#queued!;
     if (isLast) return await this.#send(request, { kind: "try", ticket }, { signal });
     const reach = `${polls} ${sharedChannel}`;
     const attempt: Attempt = reach === this.#reach && !echo
@@ -98,7 +102,7 @@ export class Waiter implements Goal<Wakeup, Result> {
 
   #stillQueued(answer: Queued): Waiting {
     this.#queued = answer;
-    this.ticket = answer.ticket;
+    this.place.ticket = answer.ticket;
     return { status: "waiting", due: answer.due, ahead: answer.ahead, missedWakeup: answer.lapsed };
   }
 }

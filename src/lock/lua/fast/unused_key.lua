@@ -2,6 +2,7 @@
 -- the cost of defining that path. Gives the reply, or nil where the general path is needed.
 local Clock = require("redis.lib.clock")
 local integer = require("redis.lib.integer")
+local isRecent = require("redis.lib.recent")
 local Limits = require("lock.lib.limits")
 local Request = require("lock.lib.request")
 local Formats = require("lock.lib.formats")
@@ -13,7 +14,7 @@ local function takeUnusedKey()
   end
   local holder = cjson.decode(ARGV[2])
   local isPlain = holder.ttl <= Limits.HARMLESS_TTL and (holder.maxHold or math.huge) > holder.ttl and not holder.turns
-  if not isPlain or Request.seen > Clock.now then
+  if not isPlain or Request.seen > Clock.now or not isRecent(Request.sent) then
     return nil
   end
   local fence = integer(Clock.microseconds)

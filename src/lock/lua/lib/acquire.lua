@@ -1,13 +1,13 @@
 -- Takes keys, finds a grant that was handed over, or queues. It runs as phases, each of which gives the answer, or nil
 -- to go on to the next. See request.lua for KEYS and ARGV.
 --
--- ARGV[2]: the ask. The request: `{ kind, ticket?, maxWaiters?, echo?, fence? }`, where `kind` is
+-- ARGV[2]: the ask. The request: `{ kind, ticket?, resent?, maxWaiters?, echo?, fence? }`, where `kind` is
 --   try        take the keys, or be refused for good and leave the queue
 --   join       take them or queue, at the place of `ticket` if there is one. `echo` asks for a test wake-up
 --   heartbeat  the same, from a waiter whose ask has not changed
 --   offer      take them, or be refused and leave no trace
 --   adopt      the same, with the `fence` that a quorum has agreed on
--- Reply: `{ status }`, which is granted, queued, busy, deadlock, spoilt or again; or with a step, decided or late.
+-- Reply: `{ status }`, which is granted, queued, busy, deadlock, spoilt, late or again; or with a step, decided.
 -- See store/protocol.ts.
 local Clock = require("redis.lib.clock")
 local isRecent = require("redis.lib.recent")
@@ -49,6 +49,18 @@ local function isFresh(records)
     end
   end
   return math.abs(Clock.now - Request.sent) < Limits.FRESH
+end
+
+-- Whether this could be the copy of a request that has ended, and whose tombstone is gone. It is answered "late", and a
+-- caller that is still there sends it again. So that no caller starves, each reason counts only once or twice.
+local function isInDoubt(call)
+  local resent = Request.resent or 0
+  for _, record in ipairs(resent == 0 and call.records or {}) do
+    if Request.sent <= (record.state.forgotUpTo or 0) then
+      return true
+    end
+  end
+  return resent < 2 and not isRecent(Request.sent)
 end
 
 local function refuse(call, answer)
@@ -137,6 +149,12 @@ local function findGrant(call)
   return granted(call, parts)
 end
 
+local function refuseIfLate(call)
+  if (kind.queues or call.ticket) and not Place.ticket(call.records) and isInDoubt(call) then
+    return { status = "late" }
+  end
+end
+
 local function consultStep(call)
   return askStep(call, "check")
 end
@@ -175,6 +193,9 @@ local function takeFreeKeys(call)
   end
   if #free < count then
     return nil
+  end
+  if not call.ticket and isInDoubt(call) then
+    return { status = "late" }
   end
   local objection = askStep(call, "approve")
   if objection then
@@ -233,6 +254,7 @@ end
 local PHASES = {
   refuseIfEnded,
   findGrant,
+  refuseIfLate,
   consultStep,
   considerOwner,
   keepPlace,

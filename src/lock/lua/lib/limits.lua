@@ -12,8 +12,9 @@ local Limits = {
   FRESH = 2000,
   -- Even such a copy may have a lease this short. store/protocol.ts has the same figure.
   HARMLESS_TTL = 10000,
-  -- How many ended requests a record remembers.
+  -- How many ended requests a record lists, and how many more it can remember.
   TOMBSTONES = 8,
+  OLDER_TOMBSTONES = 256,
   -- A key with more entries than this is stored as a crowd.
   SMALL = 64,
   -- How many entries one script admits, and how many it prunes, over all of its keys.

@@ -38,7 +38,7 @@ local function endOn(record)
 end
 
 -- `step` may have a function `before(stands, holder)`, which runs while the keys are still taken. `stands` is true if
--- the caller holds all of them now. What it gives is the reply's `outcome`. It must be safe to run again.
+-- the lease with this fence has them all. What it gives is the reply's `outcome`. It must be safe to run again.
 function Release.run(step)
   local records = {}
   local stands = true
@@ -46,12 +46,12 @@ function Release.run(step)
   local hasWaiters = false
   for position = 1, Request.held or Request.locks do
     local record = Record.open(position)
-    local isHolder = Holders.find(record, Request.token) ~= nil
+    local holder = Holders.find(record, Request.token)
     records[position] = record
-    stands = stands and isHolder
+    stands = stands and holder ~= nil and holder.fence == ARGV[2]
     -- A lease that is missing from a record older than its fence was ended by an earlier copy of this request, or
     -- expired, which its holder knows from its own clock. Lost data and a forced release make the record younger.
-    held = held and (isHolder or tonumber(record.state.born) <= tonumber(ARGV[2]))
+    held = held and (holder ~= nil or tonumber(record.state.born) <= tonumber(ARGV[2]))
     hasWaiters = hasWaiters or record.tally.waiters > 0
   end
   local outcome = step.before and step.before(stands, Holders.find(records[1], Request.token))

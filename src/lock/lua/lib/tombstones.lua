@@ -1,8 +1,16 @@
--- A record remembers the last few requests that ended, as `<id>@<time>`, so that their late copies are refused.
+-- A record remembers the requests that have ended, each as `<id>@<time>`, so that their late copies are refused.
+--
+-- `state.gone` lists the last few, and is all that an earlier release knows. `state.older` has those before them, as one
+-- text, which is quick to search and to store. A tombstone is dropped when no copy of its request could still be
+-- recent. If it has to go sooner, for room, `state.forgotUpTo` is its time.
 local integer = require("redis.lib.integer")
 local Limits = require("lock.lib.limits")
 
 local Tombstones = {}
+
+-- A request is recent for 8 s, and its caller's clock may be ahead by as much.
+local NEEDED_FOR = 16000
+local LENGTH = #"00000000-0000-0000@1700000000000 "
 
 -- This much of a token names its caller. The rest stays secret.
 function Tombstones.idOf(token)
@@ -14,16 +22,27 @@ local function timeOf(tombstone)
 end
 
 function Tombstones.has(state, token)
-  local id = Tombstones.idOf(token)
-  for _, tombstone in ipairs(state.gone) do
-    if Tombstones.idOf(tombstone) == id then
-      return true
-    end
-  end
-  return false
+  return string.find((state.older or "") .. table.concat(state.gone), Tombstones.idOf(token), 1, true) ~= nil
 end
 
--- Times never fall from one tombstone to the next, which `horizon` relies on.
+local function keepAsOlder(state, tombstone, now)
+  local older = (state.older or "") .. tombstone .. " "
+  local first = 1
+  while first <= #older do
+    local last = string.find(older, " ", first, true)
+    local time = timeOf(string.sub(older, first, last))
+    if time + NEEDED_FOR > now then
+      if #older - first < Limits.OLDER_TOMBSTONES * LENGTH then
+        break
+      end
+      state.forgotUpTo = time
+    end
+    first = last + 1
+  end
+  state.older = first <= #older and string.sub(older, first) or nil
+end
+
+-- Times never fall from one tombstone to the next.
 function Tombstones.add(state, token, time)
   if Tombstones.has(state, token) then
     return
@@ -31,11 +50,12 @@ function Tombstones.add(state, token, time)
   time = math.max(time, timeOf(state.gone[#state.gone]))
   table.insert(state.gone, Tombstones.idOf(token) .. "@" .. integer(time))
   if #state.gone > Limits.TOMBSTONES then
-    table.remove(state.gone, 1)
+    keepAsOlder(state, table.remove(state.gone, 1), time)
   end
 end
 
--- A request that was sent after this time and has ended still has its tombstone.
+-- A request that was sent after this time and has ended still has its tombstone, even if an earlier release shares the
+-- record.
 function Tombstones.horizon(state)
   return #state.gone == Limits.TOMBSTONES and timeOf(state.gone[1]) or 0
 end
