@@ -4,18 +4,22 @@
  * @module
  */
 export {
+  type BusyHolder,
   LockBusyError,
   LockDeadlockError,
   LockError,
   type LockErrorCode,
+  LockInterruptedError,
   LockLostError,
   LockStoreError,
   type LockStoreErrorCode,
 } from "./src/support/errors.ts";
 
-export { Locker, type LockerOptions, type WrapOptions, type Wrapped } from "./src/locker.ts";
+export { Locker, type LockerOptions } from "./src/locker.ts";
+export type { WrapOptions, Wrapped } from "./src/lock/wrap.ts";
 export { Lease } from "./src/lock/lease.ts";
 export type { ResumeOptions } from "./src/lock/engine.ts";
+export type { InterruptOptions } from "./src/lock/interrupt/interrupt.ts";
 export type { LockEvent, LockListener } from "./src/lock/events.ts";
 export type { LeaseHandle } from "./src/lock/handle.ts";
 export type { HolderInfo, ListOptions, LockInfo, WaiterInfo } from "./src/lock/inspection.ts";

@@ -8,7 +8,6 @@ import { forceEach, inUse, type ListOptions, type LockInfo, toInfo } from "./loc
 import type { Lease } from "./lock/lease.ts";
 import {
   isKey,
-  isKeySource,
   type Keys,
   LOCK_RULES,
   type LockOptions,
@@ -16,6 +15,8 @@ import {
   type PoolOptions,
   toKeys,
 } from "./lock/options.ts";
+import { wrap, type WrapOptions, type Wrapped } from "./lock/wrap.ts";
+import { interrupt, type InterruptOptions } from "./lock/interrupt/interrupt.ts";
 import type { RedisClient } from "./redis/client.ts";
 import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "./redis/connect.ts";
 
@@ -28,16 +29,6 @@ export interface LockerOptions extends LockOptions, ConnectionOptions {
   /** With `push: false`, waiters open no wake-up stream, and poll instead. Default true. */
   push?: boolean;
 }
-
-/** Options for {@linkcode Locker.wrap}. */
-export interface WrapOptions<Args extends unknown[]> extends LockOptions {
-  /** The key, or a function from the call's arguments to it. */
-  key: Keys | ((...args: Args) => Keys | PromiseLike<Keys>);
-}
-
-/** The type of a wrapped function: an async one's own, or else the same with a promise for its result. */
-export type Wrapped<Fn extends (...args: never[]) => unknown> = ReturnType<Fn> extends Promise<unknown> ? Fn
-  : (this: ThisParameterType<Fn>, ...args: Parameters<Fn>) => Promise<Awaited<ReturnType<Fn>>>;
 
 const eachOf = (check: Check): Check => (name, value) => [value].flat().forEach((item) => check(name, item));
 const RULES = { ...LOCK_RULES, ...CONNECTION_RULES, redis: eachOf(isClient), onEvent: eachOf(callable), push: boolean };
@@ -81,6 +72,7 @@ export class Locker {
    * Waits its turn, and takes the key; or all of several keys, in one step.
    *
    * @throws {LockBusyError} If its turn did not come within `wait`.
+   * @throws {LockInterruptedError} If it is `interruptible`, and was interrupted while it waited.
    * @throws {LockDeadlockError} If its `owner` would wait for itself.
    */
   async acquire(key: Keys, options?: LockOptions): Promise<Lease> {
@@ -94,14 +86,18 @@ export class Locker {
   }
 
   /**
-   * Takes any `count` of the candidates, in one step. `lease.keys` says which.
+   * Takes any `count` of the candidates, and the keys in `also`, in one step. `lease.keys` says which.
    *
    * @throws {LockBusyError} If too few came free within `wait`.
    */
   async acquireAny(candidates: readonly string[], options: PoolOptions = {}): Promise<Lease> {
     expect(Array.isArray(candidates), "candidates", "an array of keys");
-    const { count = 1, ...rest } = checkOptions(options, POOL_RULES);
-    return await this.#engine.acquire(toKeys(candidates), this.#engine.settings(rest), { count });
+    const { count = 1, also = [], ...rest } = checkOptions(options, { ...POOL_RULES, also: eachOf(isKey) });
+    const fixed = [...new Set([also].flat())];
+    const pool = toKeys(candidates);
+    if (pool.some((key) => fixed.includes(key))) outOfRange("also", "keys that are not among the candidates");
+    const wanted = { count: count + fixed.length, also: fixed.length };
+    return await this.#engine.acquire(toKeys([...pool, ...fixed]), this.#engine.settings(rest), wanted);
   }
 
   /**
@@ -112,19 +108,18 @@ export class Locker {
    */
   async withLock<T>(key: Keys, work: (lease: Lease) => T | PromiseLike<T>, options?: LockOptions): Promise<T> {
     callable("work", work);
-    return await runUnder(this.#engine, toKeys(key), this.#engine.settings(options), work);
+    return await runUnder(await this.#engine.acquire(toKeys(key), this.#engine.settings(options)), work);
   }
 
   /** Makes a function that runs `fn` under its lock, with the same `this` and arguments. It throws as `withLock` does. */
-  wrap<Fn extends (...args: never[]) => unknown>(fn: Fn, options: WrapOptions<Parameters<Fn>>): Wrapped<Fn> {
-    callable("fn", fn);
-    const { key, ...rest } = checkOptions(options, { ...LOCK_RULES, key: isKeySource }, ["key"]);
-    const engine = this.#engine;
-    const settings = engine.settings(rest);
-    return async function (this: unknown, ...args: Parameters<Fn>) {
-      const keys = toKeys(typeof key === "function" ? await key(...args) : key);
-      return await runUnder(engine, keys, settings, () => fn.apply(this, args));
-    } as Wrapped<Fn>;
+  wrap<Fn extends (...args: never[]) => unknown>(fn: Fn, options: WrapOptions<Parameters<Fn>>): Wrapped<Fn>;
+  /** With `onBusy`, the function may also give what that gives. */
+  wrap<Fn extends (...args: never[]) => unknown, Busy>(
+    fn: Fn,
+    options: WrapOptions<Parameters<Fn>, Busy>,
+  ): (this: ThisParameterType<Fn>, ...args: Parameters<Fn>) => Promise<Awaited<ReturnType<Fn> | Busy>>;
+  wrap(fn: (...args: never[]) => unknown, options: WrapOptions<never[], unknown>): unknown {
+    return wrap(this.#engine, fn, options);
   }
 
   /**
@@ -171,8 +166,19 @@ export class Locker {
   }
 
   /**
+   * Asks the key's interruptible holders and waiters to stop, and says whether there was any. A waiter's call rejects
+   * with `LockInterruptedError`. A holder's signal aborts with it, and the holder keeps the lock until it has stopped
+   * or its `grace` is over. Nobody who comes later is interrupted.
+   *
+   * @throws {RangeError} On a Locker over several databases.
+   */
+  interrupt(key: string, options: InterruptOptions = {}): Promise<boolean> {
+    return interrupt(this.#engine, key, options);
+  }
+
+  /**
    * Ends every lease and cooldown on `key`, hands it to the next waiter, and says whether there was any.
-   * A holder that is still running does not find out until its next renewal.
+   * A holder that is still running does not find out until its next renewal: to stop one, use `interrupt`.
    */
   async forceRelease(key: string): Promise<boolean> {
     isKey("key", key);

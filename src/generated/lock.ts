@@ -281,6 +281,7 @@ local ids = {}
 for _, name in ipairs(names) do
 local id = Index.idOf(name)
 if not record.crowd.stored[id] then
+record.crowd.stored[id] = {}
 table.insert(ids, id)
 end
 end
@@ -321,6 +322,22 @@ function Reader.loadPassers(record)
 if record.crowd then
 Reader.load(record, (Index.page(record.indexKey, Index.PASSERS, 0, record.batch)))
 end
+end
+function Reader.loadPage(record, cursor)
+if not record.crowd then
+return nil
+end
+local page = redis.call("HSCAN", record.entriesKey, cursor, "COUNT", 2 * record.batch)
+local ids = {}
+for position = 1, #page[2], 2 do
+local field = page[2][position]
+ids[#ids + 1] = Index.idOf(field) == field and field or nil
+end
+Reader.load(record, ids)
+return page[1] ~= "0" and page[1] or nil
+end
+function Reader.metaOf(record, holder)
+return holder.meta or record.crowd and redis.call("HGET", record.entriesKey, "meta:" .. holder.token) or nil
 end
 function Reader.loadAll(record)
 local flat = redis.call("HGETALL", record.entriesKey)
@@ -364,7 +381,7 @@ local ask = cjson.decode(ARGV[2])
 local answer = { status = "queued", ticket = Request.ticket, due = Limits.ALIVE, lastFence = "0" }
 for _, text in ipairs(Request.texts) do
 local header = text and Formats.crowdHeader(text)
-if not header or not isQuiet(header) or ask.owner or ask.within or ask.passes then
+if not header or not isQuiet(header) or ask.owner or ask.within or ask.passes or ask.grace then
 return nil
 end
 answer.due = math.min(answer.due, header.headAlive + Limits.GRACE - Clock.now)
@@ -423,6 +440,8 @@ holder.polls = nil
 holder.within = nil
 holder.token = Request.token
 holder.fence = fence
+holder.supersedes = nil
+holder.arrival = holder.grace and fence
 holder.since = Clock.now
 holder.seq = 0
 holder.slot = 0
@@ -449,6 +468,10 @@ adopt = {},
 local kind = KINDS[Request.kind]
 local ask = cjson.decode(ARGV[2])
 local count = ask.count or 1
+local also = ask.also or 0
+local function isNeeded(record)
+return count == Request.locks or record.position > Request.locks - also
+end
 local function isFresh(records)
 for _, record in ipairs(records) do
 if Request.sent <= Tombstones.horizon(record.state) then
@@ -480,6 +503,7 @@ answer.retryAfter = math.max(answer.retryAfter, (Holders.expiries(record) or Clo
 answer.holders = math.max(answer.holders, record.tally.holders)
 answer.waiters = math.max(answer.waiters, record.tally.waiters)
 end
+answer.holder = Holders.describeOldest(blocked)
 return answer
 end
 local function noteExtended(call, holders)
@@ -506,6 +530,18 @@ end
 local function askStep(call, hook)
 local verdict = call.step[hook] and call.step[hook](call.records)
 return verdict and refuse(call, { status = "decided", verdict = verdict })
+end
+local function refuseIfInterrupted(call)
+for _, record in ipairs(ask.grace and call.records or {}) do
+local holder = Holders.find(record, Request.token)
+local interruption = holder and Interruptions.of(record, holder) or Interruptions.since(record, call.ticket)
+if kind.queues and not call.ticket and Tombstones.has(record.state, Request.token) then
+interruption = Interruptions.latest(record)
+end
+if interruption then
+return { status = "interrupted", reason = interruption.reason }
+end
+end
 end
 local function refuseIfEnded(call)
 for _, record in ipairs(call.records) do
@@ -549,11 +585,11 @@ local function consultStep(call)
 return askStep(call, "check")
 end
 local function considerOwner(call)
-for _, record in ipairs(count == #call.records and call.records or {}) do
-if not call.ticket and Admission.wouldWaitForItself(record, ask) then
+for _, record in ipairs(call.records) do
+if isNeeded(record) and not call.ticket and Admission.wouldWaitForItself(record, ask) then
 return refuse(call, { status = "deadlock" })
 end
-if Admission.joinable(record, ask) then
+if isNeeded(record) and Admission.joinable(record, ask) then
 ask.passes = "all"
 end
 end
@@ -574,7 +610,11 @@ HandOver.admitWaiters(call.records)
 end
 local free = {}
 for _, record in ipairs(call.records) do
-table.insert(isFreeForCaller(record) and free or call.blocked, record)
+if not isFreeForCaller(record) then
+table.insert(call.blocked, record)
+elseif isNeeded(record) or #free < count - also then
+table.insert(free, record)
+end
 end
 if #free < count then
 return nil
@@ -588,7 +628,7 @@ return objection
 end
 Place.leave(call.records)
 call.hasEntered = true
-local parts = Admission.enter({ unpack(free, 1, count) }, ask, Request.token)
+local parts = Admission.enter(free, ask, Request.token, call.ticket)
 for _, part in ipairs(parts) do
 noteExtended(call, Term.grant(part.record, part.holder, call.isFresh))
 end
@@ -601,13 +641,20 @@ return { status = "again" }
 end
 end
 end
+local function waitersThatStay(record)
+local staying = record.tally.waiters
+for _, waiter in ipairs(ask.supersedes and record.waiters or {}) do
+staying = staying - (Entries.askOf(waiter).grace and 1 or 0)
+end
+return staying
+end
 local function refuseIfFull(call)
 if call.ticket then
 return nil
 end
 for _, record in ipairs(call.records) do
 local limit = Admission.exceededLimit(record, ask)
-if kind.queues and record.tally.waiters >= math.min(Request.maxWaiters or math.huge, Limits.WAITERS) then
+if kind.queues and waitersThatStay(record) >= math.min(Request.maxWaiters or math.huge, Limits.WAITERS) then
 limit = "waiters"
 end
 if limit then
@@ -623,15 +670,24 @@ if not call.ticket then
 call.ticket = Fence.next(call.records)
 Place.keep(call.records, ask, call.ticket)
 end
+local supersedes = ask.supersedes and not Request.ticket
+if supersedes then
+Holders.some(call.records[1])
+Interruptions.upTo(call.records[1], integer(call.ticket - 1), "superseded")
+end
 if Request.echo then
 Wakeups.add(Queue.find(call.records[1], Request.token), { status = "echo" })
 end
 local answer = Place.describe(call.records, call.blocked, ask)
+if supersedes and isFreeForCaller(call.records[1]) then
+answer.due = 0
+end
 answer.ticket = call.ticket
 answer.lapsed = call.lapsed
 return answer
 end
 local PHASES = {
+refuseIfInterrupted,
 refuseIfEnded,
 findGrant,
 refuseIfLate,
@@ -668,8 +724,21 @@ end)()
 
 export const LOCK_LIB_ADMISSION: string = `local Admission = (function()
 local Admission = {}
-local KEPT_FROM_ASK =
-{ "ttl", "limit", "permits", "shared", "owner", "reentry", "fixed", "maxHold", "meta", "label", "group", "hasStep" }
+local KEPT_FROM_ASK = {
+"ttl",
+"limit",
+"permits",
+"shared",
+"owner",
+"reentry",
+"fixed",
+"maxHold",
+"meta",
+"label",
+"group",
+"hasStep",
+"grace",
+}
 local function covers(holder, ask)
 local isAlone = not holder.shared and holder.limit == 1
 return isAlone or holder.shared == ask.shared and holder.permits >= ask.permits and holder.limit <= ask.limit
@@ -740,7 +809,8 @@ Holders.update(record, other)
 end
 end
 end
-function Admission.enter(records, ask, token)
+function Admission.enter(records, ask, token, ticket)
+local arrival = ask.grace and (ticket or Fence.next(records))
 local joined = {}
 for position, record in ipairs(records) do
 joined[position] = Admission.joinable(record, ask)
@@ -749,6 +819,7 @@ local fence = fenceFor(records, joined)
 local parts = {}
 for position, record in ipairs(records) do
 local holder = newHolder(ask, token, fence)
+holder.arrival = arrival
 if ask.turns then
 holder.spareFences = ask.turns - 1
 Fence.raise(record, fence + holder.spareFences)
@@ -903,7 +974,7 @@ end
 table.sort(taken, function(one, other)
 return places[one] < places[other]
 end)
-local parts = Admission.enter({ unpack(taken, 1, ask.count or 1) }, ask, waiter.token)
+local parts = Admission.enter({ unpack(taken, 1, ask.count or 1) }, ask, waiter.token, waiter.ticket)
 local joined = false
 for _, part in ipairs(parts) do
 local ends = math.min(Term.fullEnd(part.record, part.holder), waiter.alive)
@@ -949,6 +1020,12 @@ if admissionsLeft <= 0 then
 record.unsettled = true
 return false
 end
+local interruption = Interruptions.of(record, waiter)
+if interruption then
+admissionsLeft = admissionsLeft - 1
+Interruptions.tell(record, waiter, interruption)
+return true
+end
 local taken = { record }
 local queuedOn = { record }
 if Entries.askOf(waiter).group then
@@ -976,7 +1053,7 @@ local function admitPassers(record, head)
 for _, waiter in ipairs(Queue.passers(record)) do
 local ask = Entries.askOf(waiter)
 if waiter ~= head and HandOver.mayPass(ask.passes, head) and couldEnter(record, waiter) then
-if ask.group or admissionsLeft <= 0 then
+if ask.group or admissionsLeft <= 0 or Interruptions.of(record, waiter) then
 Wakeups.lookIn(waiter, 0)
 else
 grant(waiter, { record }, { record })
@@ -1092,6 +1169,26 @@ end
 end
 return leases, entries
 end
+local function isOlder(holder, other)
+return holder.since < other.since or holder.since == other.since and holder.fence < other.fence
+end
+function Holders.describeOldest(records)
+local oldest, itsRecord
+for _, record in ipairs(records) do
+for _, holder in ipairs(Holders.some(record)) do
+if holder.token and isLive(record, holder) and (not oldest or isOlder(holder, oldest)) then
+oldest, itsRecord = holder, record
+end
+end
+end
+return oldest
+and {
+fence = oldest.fence,
+owner = oldest.owner,
+meta = Reader.metaOf(itsRecord, oldest),
+age = math.max(Clock.now - oldest.since, 0),
+}
+end
 function Holders.limit(record)
 local smallest = math.huge
 for limit in pairs(record.tally.limits) do
@@ -1130,6 +1227,62 @@ record.state.evicting = nil
 end
 end
 return Holders
+end)()
+`;
+
+export const LOCK_LIB_INTERRUPTIONS: string = `local Interruptions = (function()
+local Interruptions = {}
+local MOST_NOTES = 4
+local function addNote(record, upTo, reason)
+local notes = record.state.interruptions or {}
+if #notes == 0 or upTo > notes[#notes].upTo then
+table.insert(notes, { upTo = upTo, reason = reason })
+record.state.interruptions = { unpack(notes, math.max(#notes - MOST_NOTES + 1, 1)) }
+record.changed = true
+end
+end
+function Interruptions.since(record, arrival)
+for _, note in ipairs(arrival and record.state.interruptions or {}) do
+if arrival <= note.upTo then
+return { reason = note.reason }
+end
+end
+end
+function Interruptions.latest(record)
+local notes = record.state.interruptions
+return notes and { reason = notes[#notes].reason }
+end
+function Interruptions.of(record, entry)
+if entry.ticket then
+return record.state.interruptions and Entries.askOf(entry).grace and Interruptions.since(record, entry.ticket)
+end
+return entry.grace and (entry.interrupted or Interruptions.since(record, entry.arrival))
+end
+function Interruptions.tell(record, entry, interruption)
+if entry.ticket then
+Queue.remove(record, entry)
+Record.bury(record, entry.token)
+else
+entry.interrupted = interruption
+Holders.update(record, entry)
+end
+Wakeups.add(entry, { status = "interrupted", reason = interruption.reason })
+end
+function Interruptions.upTo(record, upTo, reason)
+addNote(record, upTo, reason)
+local wasAny = false
+for _, entries in ipairs({ { unpack(record.holders) }, { unpack(record.waiters) } }) do
+for _, entry in ipairs(entries) do
+local interruption = Interruptions.of(record, entry)
+if interruption and (entry.ticket or entry.arrival) <= upTo then
+Interruptions.tell(record, entry, interruption)
+wasAny = true
+end
+end
+end
+return wasAny
+end
+return Interruptions
 end)()
 `;
 
@@ -1440,6 +1593,11 @@ local confirms = not holder.promised or Request.seen >= holder.since
 local ttl = confirms and Request.ttl or math.min(Request.ttl, Limits.ALIVE)
 holder.cap = holder.cap or Request.maxHold and Clock.now + Request.maxHold
 Term.write(record, holder, { ends = Clock.now + ttl, provisional = not confirms, withdrawn = shortens })
+if Request.interruptible and seq > holder.seq then
+holder.grace = Request.interruptible.grace
+holder.arrival = holder.arrival or Request.interruptible.arrival
+holder.channel = Request.interruptible.channel
+end
 holder.seq = math.max(holder.seq, seq)
 holder.cut = shortens and seq or holder.cut
 end
@@ -1453,15 +1611,19 @@ return Reply.encode({ held = false })
 end
 parts[position] = { record = record, holder = holder }
 end
-local seq = 0
+local first = parts[1].holder
+local answer = { held = true, seq = 0, owned = first.owner ~= nil }
 for _, part in ipairs(parts) do
 renewOn(part.record, part.holder)
-seq = math.max(seq, part.holder.seq)
+answer.seq = math.max(answer.seq, part.holder.seq)
+answer.interrupted = answer.interrupted or Interruptions.of(part.record, part.holder)
 end
 local term = Term.describe(parts)
+answer.expires = term.expires
+answer.final = term.final
+answer.grace = first.grace
 commit(records)
-local owned = parts[1].holder.owner ~= nil
-return Reply.encode({ held = true, expires = term.expires, final = term.final, seq = seq, owned = owned })
+return Reply.encode(answer)
 end
 return renew
 end)()
@@ -1706,7 +1868,7 @@ function Wakeups.publish()
 for _, waiter in ipairs(waiters) do
 local message = messages[waiter.token]
 message.to = Tombstones.idOf(waiter.token)
-Reply.publish(Entries.askOf(waiter).channel or message.to, message)
+Reply.publish((waiter.ticket and Entries.askOf(waiter) or waiter).channel or message.to, message)
 end
 end
 return Wakeups
@@ -1714,9 +1876,9 @@ end)()
 `;
 
 export const FORCE_RELEASE: Script = {
-  hash: "78677e797f73ceffa3b9a93914533f7000ff10fa",
-  flaggedHash: "67d13d43fe55ccc382ba898aaf47e9c0c08ad69b",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, LOCK_LIB_FENCE, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local record = Record.open(1)
+  hash: "b3c921fa7d30a41ee49cb96dec194897571e9551",
+  flaggedHash: "be33b17f7befc55abac36af8456fb3b05d292147",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, LOCK_LIB_FENCE, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local record = Record.open(1)
 local state = record.state
 if state.forced ~= Request.token then
 if not isRecent(Request.sent) or (state.forced or "") ~= ARGV[2] then
@@ -1774,9 +1936,45 @@ return Reply.encode({ cursor = page[1], fields = fields, alive = alive })
 `],
 };
 
+export const INTERRUPT: Script = {
+  hash: "ef08c82f0182c0418f2a77d7249471835ffd9e11",
+  flaggedHash: "5e42d5cc03453c9302fef4d1778f875e5b2e2d58",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local PROMPT = 250
+local MARKER_LIFE = "60000"
+local call = cjson.decode(Step.args[1])
+local record = Record.open(1)
+local function interruptHolder()
+local asked = false
+for _, holder in ipairs(record.holders) do
+if holder.grace and holder.fence == call.fence and holder.expires > Clock.now then
+Interruptions.tell(record, holder, Interruptions.of(record, holder) or { reason = call.reason })
+asked = true
+end
+end
+return { asked = asked }
+end
+local function interruptAll()
+local marker = cjson.decode(redis.call("GET", Step.keys[1]) or "{}")
+local upTo = call.upTo or marker.upTo
+if not upTo and math.abs(Clock.now - Request.sent) > PROMPT then
+return { asked = false, upTo = record.state.fence, cursor = "0" }
+end
+local answer = { upTo = upTo or record.state.fence }
+answer.asked = Request.texts[1] and Interruptions.upTo(record, answer.upTo, call.reason) or marker.asked == true
+redis.call("SET", Step.keys[1], cjson.encode(answer), "PX", MARKER_LIFE)
+return answer
+end
+local cursor = Reader.loadPage(record, call.cursor)
+local answer = call.fence and interruptHolder() or interruptAll()
+commit({ record })
+answer.cursor = answer.cursor or cursor
+return Reply.encode(answer)
+`],
+};
+
 export const LOCK: Script = {
-  hash: "a219e8a39ff5f8dd611062a66797c39b73f67729",
-  flaggedHash: "bfc8c5c7ffd9602397cfc25b278aef0f2d3ef628",
+  hash: "3eff7c5dc54a2f119c01dbe7e2ea99c43d935427",
+  flaggedHash: "4f92de97dc015a2aa40637b628649daae10b0ede",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released
@@ -1789,7 +1987,7 @@ end
 if stillQueued then
 return stillQueued
 end
-`, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_LIB_FENCE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_TERM, LOCK_LIB_WAKEUPS, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, LOCK_LIB_RELEASE, `if not Request.kind then
+`, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_LIB_FENCE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_TERM, LOCK_LIB_WAKEUPS, LOCK_LIB_ADMISSION, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, LOCK_LIB_RELEASE, `if not Request.kind then
 return Release.run({})
 end
 `, LOCK_LIB_RENEW, `if Request.kind == "prolong" or Request.kind == "set" or Request.kind == "resume" then

@@ -19,7 +19,7 @@ export interface GuardOptions<Args extends unknown[]> extends Pick<LockOptions, 
 
 /** Options for `serialize`: every lock option, and these. */
 export interface SerializeOptionsFor<Args extends unknown[]>
-  extends GuardOptions<Args>, Omit<PoolOptions, "owner" | "meta" | "tags" | "count"> {
+  extends GuardOptions<Args>, Omit<PoolOptions, "owner" | "meta" | "tags" | "count" | "also"> {
   /** The key or keys of a request. Null skips the lock, undefined is an error, and one past the limits gives 400. */
   key: Keys | ((...args: Args) => Keys | null | undefined | Promise<Keys | null | undefined>);
   /** Takes any `count` of the keys, as from a pool. Default: all of them. */

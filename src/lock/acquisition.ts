@@ -1,5 +1,5 @@
-import { LockBusyError, LockDeadlockError, LockError } from "../support/errors.ts";
-import type { Grant, LockRequest, Store } from "./store/protocol.ts";
+import { LockBusyError, LockDeadlockError, LockError, LockInterruptedError } from "../support/errors.ts";
+import type { Busy, Grant, LockRequest, Store } from "./store/protocol.ts";
 import { now, stamp } from "../support/time.ts";
 import type { Emit } from "./events.ts";
 import { deliver } from "./extensions.ts";
@@ -38,7 +38,12 @@ export async function runAcquisition(acquisition: Acquisition): Promise<Acquired
     return acquired;
   } catch (error) {
     turn?.leave();
-    emit(error instanceof LockError ? { type: "error", during: "acquire", error } : { type: "cancelled" });
+    // The reason of a signal that cancels the wait may be another lease's interruption.
+    const isOwn = error instanceof LockInterruptedError && error !== settings.signal?.reason;
+    if (isOwn) emit({ type: "interrupted", error, reason: error.reason });
+    else if (error instanceof LockError && !(error instanceof LockInterruptedError)) {
+      emit({ type: "error", during: "acquire", error });
+    } else emit({ type: "cancelled" });
     throw error;
   }
 }
@@ -51,24 +56,36 @@ async function obtain({ store, request, settings, emit, onQueued, turn }: Acquis
     return signals ??= [settings.signal, onQueued?.()];
   };
 
+  const place = turn?.place ?? {};
   const local = turn && await turn.wait(end, onWait);
   const { ending, roundTrip } = local
     ? { ending: local, roundTrip: 0 }
-    : await waitForGrant({ store, request, settings, place: turn?.place ?? {}, end, onWait });
+    : await waitForGrant({ store, request, settings, place, end, onWait });
   switch (ending.status) {
     case "granted": {
       const grant = toHeldGrant(ending, settings, roundTrip);
+      const { grace } = request.ask;
+      if (grace !== undefined) grant.interruptible = { grace, arrival: place.ticket ?? String(grant.fence) };
       if (ending.extended) deliver(store, ending.extended);
       turn?.hold(grant);
       return { status: "granted", lease: new HeldLease(store, grant, settings, emit, turn), outcome: ending.outcome };
     }
     case "busy":
-      return { status: "busy", error: new LockBusyError(request.keys[0], ending), outcome: ending.outcome };
+      return { status: "busy", error: toBusyError(request.keys[0], ending), outcome: ending.outcome };
     case "decided":
       return ending;
+    case "interrupted":
+      throw new LockInterruptedError(request.keys[0], ending.reason);
     case "deadlock":
       throw new LockDeadlockError(request.keys[0]);
   }
+}
+
+function toBusyError(key: string, { holder, ...state }: Busy): LockBusyError {
+  if (!holder) return new LockBusyError(key, state);
+  const { fence, owner, meta, age } = holder;
+  const known = { fence: Number(fence), ...(owner && { owner }), ...(meta && { meta: JSON.parse(meta) }), age };
+  return new LockBusyError(key, { ...state, holder: known });
 }
 
 /** A key that a neighbour passed on keeps its count of renewals. */

@@ -13,7 +13,7 @@ import { readHandle } from "./handle.ts";
 import { HeldLease } from "./held_lease.ts";
 import type { Lease } from "./lease.ts";
 import { forTurns, LocalTurn } from "./waiting/local_turn.ts";
-import { type LockOptions, refuseOnQuorum, refuseWithTurns, rulesFor, type Settings, toSettings } from "./options.ts";
+import { checkCall, type LockOptions, refuseOnQuorum, rulesFor, type Settings, toSettings } from "./options.ts";
 import { timeLeft } from "./term.ts";
 
 /** What may change when a lease is resumed. Its other options stay with it in the store. */
@@ -28,9 +28,14 @@ const RESUME_RULES: Record<keyof ResumeOptions, Check> = rulesFor(
   "tags",
 );
 
+/** Sets aside those defaults of a Locker by which its calls bear on each other. */
+const BY_ITSELF: LockOptions = { localTurns: 1, interruptible: false, supersede: false };
+
 interface Extras {
   /** How many of the keys to take. Default: all. */
   count?: number;
+  /** How many of those are the last keys, and not a choice. */
+  also?: number;
   onQueued?: OnQueued;
   /** Only for a call that does not queue, since a hand-over would pass the step by. */
   step?: Step;
@@ -70,15 +75,15 @@ export class Engine {
   attempt<Outcome, Verdict>(
     keys: string[],
     given: Settings,
-    { count = keys.length, onQueued, step }: Extras = {},
+    { count = keys.length, also = 0, onQueued, step }: Extras = {},
   ): Promise<Acquired<Outcome, Verdict>> {
     const settings = onThisPlatform(given.localTurns > 1 ? forTurns(given) : given);
-    if (count > keys.length) outOfRange("count", `at most the size of the pool (${keys.length})`);
+    if (count > keys.length) outOfRange("count", `at most the size of the pool (${keys.length - also})`);
     if (count < keys.length) soleDatabase(this, "a pool");
-    if (settings.localTurns > 1 && keys.length > 1) refuseWithTurns("several keys");
+    checkCall(settings, keys.length);
     return runAcquisition({
       store: this.store,
-      request: toRequest(keys, count, settings, step),
+      request: toRequest(keys, settings, { count, also, step }),
       settings,
       emit: this.emitter(keys, settings),
       onQueued,
@@ -90,14 +95,26 @@ export class Engine {
 
   async resume(handle: unknown, options: ResumeOptions): Promise<HeldLease> {
     const { ttl, renew, cooldown, ...lease } = readHandle(handle);
-    const terms = { ttl, renew, cooldown, localTurns: 1, ...checkOptions(options, RESUME_RULES) };
+    const terms = { ttl, renew, cooldown, ...BY_ITSELF, ...checkOptions(options, RESUME_RULES) };
     const settings = onThisPlatform(this.settings(terms));
     const { signal } = settings;
     signal?.throwIfAborted();
     const renewed = await this.store.renew(lease, { kind: "resume", ttl: Math.ceil(settings.ttl) }, { signal });
     if (!renewed || !timeLeft(renewed.term)) throw new LockLostError(lease.keys[0], "it ended before it was resumed");
-    const grant = { ...lease, ...renewed, status: "granted", roundTrip: since(renewed.term.from) } as const;
-    return new HeldLease(this.store, grant, settings, this.emitter(lease.keys, settings));
+    const { term, seq, owned, grace, interrupted } = renewed;
+    const interruptible = grace === undefined ? undefined : { grace, arrival: String(lease.fence) };
+    const grant = {
+      ...lease,
+      status: "granted",
+      term,
+      seq,
+      owned,
+      interruptible,
+      roundTrip: since(term.from),
+    } as const;
+    const resumed = new HeldLease(this.store, grant, settings, this.emitter(lease.keys, settings));
+    if (interrupted) resumed.interrupt(interrupted.reason);
+    return resumed;
   }
 }
 
@@ -134,20 +151,14 @@ export function shareKeys({ databases: [a] }: Engine, { databases: [b] }: Engine
 /** For a lock that the library takes for its own ends: a plain mutex, whatever kind the Locker's defaults ask for. */
 export function privateSettings({ defaults }: Engine, options: LockOptions): Settings {
   return toSettings(
-    { ...defaults, mode: "exclusive", limit: 1, permits: 1, cooldown: 0, owner: undefined, localTurns: 1 },
+    { ...defaults, mode: "exclusive", limit: 1, permits: 1, cooldown: 0, owner: undefined, ...BY_ITSELF },
     options,
     false,
   );
 }
 
-/** Acquires, runs `work`, then releases. The work's own error comes before a loss. */
-export async function runUnder<T>(
-  engine: Engine,
-  keys: string[],
-  settings: Settings,
-  work: (lease: Lease) => T | PromiseLike<T>,
-): Promise<T> {
-  const lease = await engine.acquire(keys, settings);
+/** Runs `work`, then releases. The work's own error comes before a loss. */
+export async function runUnder<T>(lease: HeldLease, work: (lease: Lease) => T | PromiseLike<T>): Promise<T> {
   let value: T;
   try {
     value = await work(lease);

@@ -1,12 +1,13 @@
-import type { LockBusyError, LockLostError } from "../support/errors.ts";
+import type { LockBusyError, LockInterruptedError, LockLostError } from "../support/errors.ts";
 import { ignore, now } from "../support/time.ts";
 import type { LockOptions, WaitUntil } from "./options.ts";
 
 /**
  * One step in the life of a lock. It never carries a token.
  *
- * A wait ends with one of `acquired`, `busy`, `cancelled`, or `error` during `"acquire"`.
- * A lease ends with `released`, `lost`, or `error` during `"release"`, unless it is detached.
+ * A wait ends with one of `acquired`, `busy`, `cancelled`, `error` during `"acquire"`, or `interrupted` with no `fence`.
+ * A lease ends with `released`, `lost`, or `error` during `"release"`, unless it is detached. Its own `interrupted`
+ * has its `fence`, and ends nothing.
  */
 export type LockEvent =
   & {
@@ -27,6 +28,7 @@ export type LockEvent =
     | { type: "queued" | "cancelled" }
     | { type: "acquired" | "renewed" | "released"; fence: number }
     | { type: "busy"; error: LockBusyError }
+    | { type: "interrupted"; fence?: number; reason: string | undefined; error: LockInterruptedError }
     | { type: "lost"; fence: number; error: LockLostError }
     | { type: "error"; during: "acquire" | "renew" | "release" | "background"; error: unknown }
   );

@@ -1,5 +1,6 @@
 import { expect } from "../support/check.ts";
-import { LockLostError } from "../support/errors.ts";
+import { LazyAbort } from "../support/abort.ts";
+import { LockInterruptedError, LockLostError } from "../support/errors.ts";
 import type { Release, Released, Step, Store } from "./store/protocol.ts";
 import { deferred } from "../support/inbox.ts";
 import { ignore, since } from "../support/time.ts";
@@ -30,7 +31,9 @@ export class HeldLease extends Lease {
   #emit: Emit;
   #turn?: LocalTurn;
   #watchdog: Watchdog;
-  #controller?: AbortController;
+  #lost = new LazyAbort();
+  #stop = new LazyAbort();
+  #interruption?: LockInterruptedError;
   #background = new Set<Promise<void>>();
   /** The release that is in flight or has been answered. */
   #release?: Promise<Released>;
@@ -48,7 +51,10 @@ export class HeldLease extends Lease {
     this.#settings = settings;
     this.#emit = emit;
     this.#turn = turn;
-    this.#watchdog = new Watchdog(store, grant, settings, emit, (why, cause) => this.#lose(why, cause));
+    this.#watchdog = new Watchdog(store, grant, settings, emit, {
+      onLost: (why, cause) => this.#lose(why, cause),
+      onInterrupted: ({ reason }) => this.interrupt(reason),
+    });
     if (settings.renew) this.#keepAlive(this.ended);
     emit({ type: "acquired", fence: this.fence }, grant.keys);
   }
@@ -58,17 +64,18 @@ export class HeldLease extends Lease {
   }
 
   get signal(): AbortSignal {
-    return this.lossSignal;
+    this.#watchdog.remaining();
+    return this.#stop.signal;
   }
 
   /** Aborts when the lease is lost, and for no other reason. */
   get lossSignal(): AbortSignal {
-    const { loss } = this;
-    if (!this.#controller) {
-      this.#controller = new AbortController();
-      if (loss) this.#controller.abort(loss);
-    }
-    return this.#controller.signal;
+    this.#watchdog.remaining();
+    return this.#lost.signal;
+  }
+
+  get interruption(): LockInterruptedError | undefined {
+    return this.#interruption;
   }
 
   get remaining(): number {
@@ -155,6 +162,15 @@ export class HeldLease extends Lease {
     this.#turn?.keepFromNeighbours();
     this.#grant.hasHandle = true;
     return this.#handle(this.token);
+  }
+
+  /** Asks the holder to stop, if the lease is interruptible and still held. Only the first time counts. */
+  interrupt(reason?: string): void {
+    if (!this.#grant.interruptible || this.#interruption || !this.remaining) return;
+    const error = this.#interruption = new LockInterruptedError(this.key, reason);
+    this.#watchdog.startGrace();
+    this.#abort(this.#stop, error);
+    this.#emit({ type: "interrupted", fence: this.fence, reason, error });
   }
 
   /** Tells work that is still running that it no longer has the key. */
@@ -253,18 +269,23 @@ export class HeldLease extends Lease {
     if (this.#state !== "held") throw new LockLostError(this.key, `it was ${this.#state}`);
   }
 
-  #lose(why: string, cause?: unknown): void {
-    const error = new LockLostError(this.key, why, cause ? { cause } : undefined);
-    this.#state = error;
+  #abort(controller: LazyAbort, reason: Error): void {
     try {
-      this.#controller?.abort(error);
+      controller.abort(reason);
     } catch (inListener) {
       // Workers throw a listener's exception from `abort` itself.
       this.report(inListener);
     }
+  }
+
+  #lose(why: string, cause?: unknown): void {
+    const error = new LockLostError(this.key, why, cause ? { cause } : undefined);
+    this.#state = error;
+    this.#abort(this.#lost, error);
+    this.#abort(this.#stop, error);
     this.#emit({ type: "lost", fence: this.fence, error });
-    // The store does not know a turn's `maxHold`, so the key has to be given back.
-    if (this.#turn && !this.#grant.hasHandle) this.release().catch(ignore);
+    // The store does not know a turn's `maxHold` or a grace, so the key has to be given back.
+    if ((this.#turn || this.#interruption) && !this.#grant.hasHandle) this.release().catch(ignore);
     else this.#turn?.leave();
     this.#ended.resolve();
   }

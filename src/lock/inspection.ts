@@ -14,6 +14,8 @@ export interface WaiterInfo {
   meta?: unknown;
   /** Who it is, if edge-lock knows: the route of `serialize`, a job's name and id, or the host and process of `run`. */
   label?: string;
+  /** Set if it can be interrupted. */
+  interruptible?: true;
   /** Milliseconds since it joined the queue, or for a holder, since it acquired the key. */
   age: number;
 }
@@ -28,6 +30,8 @@ export interface HolderInfo extends WaiterInfo {
   holds: number;
   /** Milliseconds until it expires, unless it is renewed. */
   remaining: number;
+  /** Set if it has been interrupted, and has yet to stop. */
+  interrupted?: { reason?: string };
 }
 
 /** Who holds a key and who waits for it. It never shows a token. */
@@ -47,24 +51,27 @@ export interface ListOptions {
 }
 
 export function toInfo({ key, now, holders, waiters }: Snapshot): LockInfo {
-  const describe = ({ shared, permits, owner, meta, label, since }: StoredWaiter): WaiterInfo => ({
+  const describe = ({ shared, permits, owner, meta, label, grace, since }: StoredWaiter): WaiterInfo => ({
     mode: shared ? "shared" : "exclusive",
     permits,
     ...(owner && { owner }),
     ...(meta && { meta: JSON.parse(meta) }),
     ...(label && { label }),
+    ...(grace !== undefined && { interruptible: true }),
     age: Math.max(0, now - since),
   });
   // Only the leases of one owner share a slot.
   const bySlot = new Map<number, HolderInfo>();
   for (const holder of holders) {
-    const { slot, fence, expires, cooling } = holder;
+    const { slot, fence, expires, cooling, grace, interrupted } = holder;
     let info = bySlot.get(slot);
     if (!info?.holds) {
       info = { ...describe(holder), fence: +fence, slot, holds: 0, remaining: info?.remaining ?? 0 };
       bySlot.set(slot, info);
     }
     if (!cooling) info.holds++;
+    if (grace !== undefined) info.interruptible = true;
+    if (interrupted) info.interrupted ??= { ...interrupted };
     info.remaining = Math.max(info.remaining, expires - now);
   }
   return { key, holders: [...bySlot.values()], waiters: waiters.map(describe) };

@@ -23,7 +23,10 @@ export abstract class Lease implements AsyncDisposable {
   abstract readonly fence: number;
   /** A number below `limit` that no other holder of `key` has. */
   abstract readonly slot: number;
-  /** Aborts with `LockLostError` when the lease is lost, and not when it is released. */
+  /**
+   * Aborts with `LockLostError` when the lease is lost, and not when it is released. If the lease is `interruptible`,
+   * it may abort with `LockInterruptedError` first, while the lock is still held.
+   */
   abstract readonly signal: AbortSignal;
   /** Milliseconds for which the lease is certain to last without another renewal, read from the clock. 0 once it has ended. */
   abstract readonly remaining: number;

@@ -64,12 +64,23 @@ export interface LockOptions {
    * goes back to the store's queue. For a plain exclusive lock on one key. At most 1,000. Default 1.
    */
   localTurns?: number;
+  /** Lets `interrupt`, and a call with `supersede`, stop this call while it waits or holds. Default false. */
+  interruptible?: boolean;
+  /**
+   * Interrupts the key's interruptible holder and earlier waiters as this call joins the queue. It implies
+   * `interruptible`. For a plain exclusive lock on one key. Default false.
+   */
+  supersede?: boolean;
+  /** How long an interrupted holder may take to finish. It then loses the lease, and releases. Default 5,000. */
+  grace?: number;
 }
 
 /** Options for taking some of a pool. */
 export interface PoolOptions extends LockOptions {
   /** How many of the candidates to take. Default 1. */
   count?: number;
+  /** A key or keys to take in the same step, all or nothing. They come last in `lease.keys`. */
+  also?: Keys;
 }
 
 const DEFAULTS = {
@@ -82,6 +93,9 @@ const DEFAULTS = {
   maxWaiters: 1_000,
   permits: 1,
   localTurns: 1,
+  interruptible: false,
+  supersede: false,
+  grace: 5_000,
 };
 
 /** Options with their defaults filled in. */
@@ -132,9 +146,12 @@ export const LOCK_RULES: Record<keyof LockOptions, Check> = {
   owner: isLabel,
   reentry: oneOf("join", "extend", "wait", "fail"),
   localTurns: whole(1, 1_000),
+  interruptible: boolean,
+  supersede: boolean,
+  grace: duration(0, 7 * DAY),
 };
 
-export const POOL_RULES: Record<keyof PoolOptions, Check> = { ...LOCK_RULES, count: whole(1) };
+export const POOL_RULES: Record<Exclude<keyof PoolOptions, "also">, Check> = { ...LOCK_RULES, count: whole(1) };
 
 /** The rules for a call that takes only some of the lock options, so that it refuses the rest. */
 export function rulesFor<Name extends keyof LockOptions>(...names: Name[]): Record<Name, Check> {
@@ -153,32 +170,57 @@ export function toKeys(key: unknown): string[] {
 export function toSettings(defaults: LockOptions, options: LockOptions, quorum: boolean): Settings {
   const given = { ...defaults, ...checkOptions(options, LOCK_RULES) };
   const settings = { ...DEFAULTS, limit: given.mode === "shared" ? Infinity : 1, ...given };
-  const { permits, limit, mode, owner, fair, cooldown, localTurns } = settings;
+  const { permits, limit, owner, cooldown, renew, localTurns, supersede } = settings;
+  settings.interruptible ||= supersede;
   if (permits > limit) outOfRange("permits", `at most limit (${limit}): ${permits}`);
   expect(owner || !options.reentry, "owner", "given with reentry");
-  if (quorum) {
-    const isPlain = limit === (mode === "shared" ? Infinity : 1);
-    if (!isPlain) refuseOnQuorum("limit", "overlapping majorities could grant more permits than there are");
-    if (owner) refuseOnQuorum("owner", "leases on different majorities would not share a fencing token");
-    if (given.fair) refuseOnQuorum("fair", "the databases have no common queue");
-    if (localTurns > 1) refuseOnQuorum("localTurns", "the databases cannot reserve fencing tokens together");
+  expect(settings.interruptible || options.grace === undefined, "interruptible", "true with grace");
+  if (quorum) checkForQuorum(settings, given.fair);
+  if (localTurns > 1) requirePlain("localTurns", settings);
+  if (localTurns > 1 && cooldown) refuseAsNotPlain("localTurns", "cooldown");
+  if (supersede) requirePlain("supersede", settings);
+  if (supersede && given.interruptible === false) {
+    refuse("supersede", "interruptible: false", "it implies interruptible");
   }
-  if (localTurns > 1) {
-    if (mode === "shared") refuseWithTurns('mode: "shared"');
-    if (limit > 1) refuseWithTurns("limit");
-    if (owner) refuseWithTurns("owner");
-    if (!fair) refuseWithTurns("fair: false");
-    if (cooldown) refuseWithTurns("cooldown");
+  if (settings.interruptible) {
+    const option = supersede ? "supersede" : "interruptible";
+    if (quorum) refuseOnQuorum(option, "the databases could disagree on who was interrupted");
+    if (!renew) refuse(option, "renew: false", "a holder that has no stream hears of it only when it renews");
+    if (localTurns > 1) refuse(option, "localTurns", "the store does not know whose turn it is");
   }
   return settings;
 }
 
-export function refuseOnQuorum(name: string, reason: string): never {
-  throw new RangeError(`${name} cannot be used with several databases: ${reason}`);
+/** Refuses what cannot be met for this many keys, or with the wait that the call ends up with. */
+export function checkCall({ localTurns, supersede, wait }: Settings, keys: number): void {
+  if (keys > 1 && localTurns > 1) refuseAsNotPlain("localTurns", "several keys");
+  if (keys > 1 && supersede) refuseAsNotPlain("supersede", "several keys");
+  if (supersede && !wait) refuse("supersede", "wait: 0", "the call has to wait while the holder stops");
 }
 
-export function refuseWithTurns(name: string): never {
-  throw new RangeError(
-    `localTurns cannot be used with ${name}: it is for a plain exclusive lock on one key. Give this call localTurns: 1`,
-  );
+function checkForQuorum({ limit, mode, owner, localTurns }: Settings, asksForFair?: boolean): void {
+  const isPlain = limit === (mode === "shared" ? Infinity : 1);
+  if (!isPlain) refuseOnQuorum("limit", "overlapping majorities could grant more permits than there are");
+  if (owner) refuseOnQuorum("owner", "leases on different majorities would not share a fencing token");
+  if (asksForFair) refuseOnQuorum("fair", "the databases have no common queue");
+  if (localTurns > 1) refuseOnQuorum("localTurns", "the databases cannot reserve fencing tokens together");
+}
+
+function requirePlain(option: "localTurns" | "supersede", { mode, limit, owner, fair }: Settings): void {
+  if (mode === "shared") refuseAsNotPlain(option, 'mode: "shared"');
+  if (limit > 1) refuseAsNotPlain(option, "limit");
+  if (owner) refuseAsNotPlain(option, "owner");
+  if (!fair) refuseAsNotPlain(option, "fair: false");
+}
+
+function refuseAsNotPlain(option: "localTurns" | "supersede", other: string): never {
+  refuse(option, other, `it is for a plain exclusive lock on one key. Give this call ${option}: ${DEFAULTS[option]}`);
+}
+
+export function refuseOnQuorum(name: string, reason: string): never {
+  refuse(name, "several databases", reason);
+}
+
+function refuse(option: string, other: string, reason: string): never {
+  throw new RangeError(`${option} cannot be used with ${other}: ${reason}`);
 }

@@ -6,10 +6,18 @@ import type { Settings } from "./options.ts";
 const LONGEST_MAX_HOLD = 1e12;
 const LONGEST_LABEL = 200;
 
+interface Wanted {
+  /** How many of the keys to take, of which the last `also` are fixed. */
+  count: number;
+  also: number;
+  step?: Step;
+}
+
 /** What the store is asked for, given a call's settings. */
-export function toRequest(keys: string[], count: number, settings: Settings, step?: Step): LockRequest {
+export function toRequest(keys: string[], settings: Settings, { count, also, step }: Wanted): LockRequest {
   const { ttl, limit, permits, mode, owner, reentry, renew, maxHold, meta, fair, nested, localTurns } = settings;
   const isGroup = keys.length > 1;
+  const isMixed = also > 0 && count < keys.length;
   const takesTurns = localTurns > 1;
   return {
     keys,
@@ -26,8 +34,11 @@ export function toRequest(keys: string[], count: number, settings: Settings, ste
       meta: meta === undefined ? meta : toJson("meta", meta),
       label: settings.label && [...settings.label].slice(0, LONGEST_LABEL).join("").replace(/\p{Cs}/gu, "?"),
       group: isGroup || undefined,
-      size: isGroup ? keys.length : undefined,
+      size: isGroup && !isMixed ? keys.length : undefined,
       count: isGroup ? count : undefined,
+      also: isMixed ? also : undefined,
+      grace: settings.interruptible ? Math.ceil(settings.grace) : undefined,
+      supersedes: settings.supersede || undefined,
       passes: !fair ? "all" : nested ? "groups" : undefined,
       within: settings.within,
       turns: takesTurns ? localTurns : undefined,

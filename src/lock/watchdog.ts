@@ -1,10 +1,16 @@
-import type { Renewal, Store, Term } from "./store/protocol.ts";
-import { after, ignore, now, since, stamp } from "../support/time.ts";
+import type { Interruption, Renewal, Store, Term } from "./store/protocol.ts";
+import { after, ignore, now, since, type Stamp, stamp } from "../support/time.ts";
 import type { Emit } from "./events.ts";
 import { closeBox, type ExtensionBox, openBox } from "./extensions.ts";
 import type { Settings } from "./options.ts";
 import type { HeldGrant } from "./store/grant.ts";
+import { listenForInterruption } from "./interrupt/listen.ts";
 import { timeLeft } from "./term.ts";
+
+interface Holder {
+  onLost(why: string, cause?: unknown): void;
+  onInterrupted(interruption: Interruption): void;
+}
 
 /** Keeps one lease's clock: renews in time, and declares the loss when it could not. */
 export class Watchdog {
@@ -17,17 +23,24 @@ export class Watchdog {
   #lastFailure: unknown;
   /** For a lease that is not renewed, but that its owner's other calls may extend. */
   #extensions?: ExtensionBox;
+  #stopListening = ignore;
+  #interruptedAt?: Stamp;
 
   constructor(
     private store: Store,
     private grant: HeldGrant,
     private settings: Settings,
     private emit: Emit,
-    private onLost: (why: string, cause?: unknown) => void,
+    private holder: Holder,
   ) {
     if (grant.owned && !settings.renew) this.#extensions = openBox(store, grant.token);
     if (grant.renewAt === undefined) this.#adopt(grant.term);
     else this.#arm();
+    const source = grant.interruptible && store.wakeups(grant.token);
+    if (source) {
+      const onLive = (channel?: string) => this.#checkIn(channel);
+      this.#stopListening = listenForInterruption(source, { onLive, onInterrupted: holder.onInterrupted });
+    }
   }
 
   /** The lease's time ends at `maxHold`. */
@@ -41,11 +54,18 @@ export class Watchdog {
     if (this.#stopped) return 0;
     this.#takeExtension();
     const left = this.#left();
-    if (!left) this.#lose(this.isFinal ? "it reached maxHold" : "it was not renewed in time", this.#lastFailure);
+    if (!left) this.#lose(this.#whyOver(), this.#lastFailure);
     return left;
   }
 
-  /** A loss goes to `onLost`. A failure is thrown. */
+  /** The lease is renewed as before, and lost when its grace is over. */
+  startGrace(): void {
+    this.#interruptedAt = stamp();
+    this.#stopListening();
+    this.#arm();
+  }
+
+  /** A loss goes to the holder. A failure is thrown. */
   async renew(kind: "prolong" | "set", ttl: number, signal?: AbortSignal): Promise<void> {
     if (await this.#send({ kind, ttl: Math.ceil(ttl), seq: ++this.grant.seq }, signal)) {
       this.emit({ type: "renewed", fence: this.grant.fence });
@@ -73,6 +93,7 @@ export class Watchdog {
     this.#stopped = true;
     this.#cancelTimer();
     this.#requests?.abort();
+    this.#stopListening();
     if (this.#extensions) closeBox(this.store, this.grant.token, this.#extensions);
   }
 
@@ -95,6 +116,9 @@ export class Watchdog {
     grant.provisional = false;
     grant.seq = Math.max(grant.seq, renewed.seq);
     this.#lastFailure = undefined;
+    // After the term is taken, since the holder's listeners may end the lease.
+    const { interrupted } = renewed;
+    if (interrupted) queueMicrotask(() => this.holder.onInterrupted(interrupted));
     if (renewal.seq < this.#shortened) return false;
     const longer = timeLeft(renewed.term) > timeLeft(grant.term) ? renewed.term : grant.term;
     this.#adopt({ ...longer, final: renewed.term.final });
@@ -113,7 +137,25 @@ export class Watchdog {
 
   #left(): number {
     const { term, limit } = this.grant;
-    return Math.min(timeLeft(term), limit ? timeLeft(limit) : Infinity);
+    return Math.min(timeLeft(term), limit ? timeLeft(limit) : Infinity, this.#graceLeft());
+  }
+
+  #graceLeft(): number {
+    return this.#interruptedAt ? Math.max(this.grant.interruptible!.grace - since(this.#interruptedAt), 0) : Infinity;
+  }
+
+  #whyOver(): string {
+    if (!this.#graceLeft()) return "it was interrupted, and did not stop within its grace";
+    return this.isFinal ? "it reached maxHold" : "it was not renewed in time";
+  }
+
+  /** Tells the store where the holder listens, and learns of an interruption that came before it did. */
+  #checkIn(channel: string | undefined): void {
+    this.grant.interruptible!.channel = channel;
+    const { signal } = this.#requests ??= new AbortController();
+    const ttl = this.settings.renew ? Math.ceil(this.settings.ttl) : 0;
+    // If it fails, the next renewal does the same.
+    this.#send({ kind: "prolong", ttl, seq: ++this.grant.seq }, signal).catch(ignore);
   }
 
   #adopt(term: Term): void {
@@ -157,6 +199,6 @@ export class Watchdog {
 
   #lose(why: string, cause?: unknown): void {
     this.stop();
-    this.onLost(why, cause);
+    this.holder.onLost(why, cause);
   }
 }

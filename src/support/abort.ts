@@ -17,3 +17,22 @@ export function onAbort(signal: AbortSignal | undefined, callback: () => void): 
     if (callbacks.delete(callback) && !callbacks.size) signal.removeEventListener("abort", callAll);
   };
 }
+
+/** An `AbortController` that is made only if its signal is asked for, since making one is slow. */
+export class LazyAbort {
+  #controller?: AbortController;
+  #reason?: Error;
+
+  get signal(): AbortSignal {
+    if (!this.#controller) {
+      this.#controller = new AbortController();
+      if (this.#reason) this.#controller.abort(this.#reason);
+    }
+    return this.#controller.signal;
+  }
+
+  abort(reason: Error): void {
+    this.#reason ??= reason;
+    this.#controller?.abort(reason);
+  }
+}

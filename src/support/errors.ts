@@ -11,7 +11,7 @@
 export type LockStoreErrorCode = "unauthorized" | "quota" | "timeout" | "unreadable" | "unreachable" | "rejected";
 
 /** Every value of {@linkcode LockError.code}. */
-export type LockErrorCode = "busy" | "lost" | "deadlock" | LockStoreErrorCode;
+export type LockErrorCode = "busy" | "lost" | "interrupted" | "deadlock" | LockStoreErrorCode;
 
 /** The base of edge-lock's errors. Bad arguments give a plain `TypeError` or `RangeError` instead. */
 export class LockError extends Error {
@@ -37,6 +37,23 @@ const FULL: Record<string, string> = {
   leases: "this owner holds it 256 times, which is the limit",
 };
 
+/** Who is in the way. */
+export interface BusyHolder {
+  /** Its fencing token. */
+  fence: number;
+  /** Its `owner` option. */
+  owner?: string;
+  /** Its `meta` option. */
+  meta?: unknown;
+  /** Milliseconds since it acquired the key. */
+  age: number;
+}
+
+function describeHolder({ age, owner }: BusyHolder): string {
+  const time = age < 1_000 ? `${age} ms` : `${(age / 1_000).toFixed(1)} s`;
+  return `held for ${time}${owner === undefined ? "" : ` by ${JSON.stringify(owner)}`}`;
+}
+
 /** The key stayed taken for the whole wait, or its queue was full. The store did answer. */
 export class LockBusyError extends LockError {
   /** The name of the class. */
@@ -47,11 +64,15 @@ export class LockBusyError extends LockError {
   declare readonly holders: number;
   /** How many other callers were queued. */
   declare readonly waiters: number;
+  /** The holder that has had the key for longest, if one is known. It may be another user's: keep it out of responses. */
+  declare readonly holder?: BusyHolder;
 
   /** Makes an error from what the store said of `key`. */
-  constructor(key: string, state: { retryAfter: number; holders: number; waiters: number }) {
-    const why = FULL[(state as { limit?: string }).limit ?? ""];
-    super("busy", key, `${JSON.stringify(key)} is busy${why ? `: ${why}` : ""}`);
+  constructor(key: string, state: { retryAfter: number; holders: number; waiters: number; holder?: BusyHolder }) {
+    const { holder } = state;
+    const why = [FULL[(state as { limit?: string }).limit ?? ""], holder && describeHolder(holder)].filter(Boolean);
+    super("busy", key, `${JSON.stringify(key)} is busy${why.length ? `: ${why.join("; ")}` : ""}`);
+    if (holder) this.holder = holder;
     this.retryAfter = state.retryAfter;
     this.holders = state.holders;
     this.waiters = state.waiters;
@@ -66,6 +87,20 @@ export class LockLostError extends LockError {
   /** Makes an error that says why the lease on `key` ended. */
   constructor(key: string, why: string, options?: ErrorOptions) {
     super("lost", key, `lost the lease on ${JSON.stringify(key)}: ${why}`, options);
+  }
+}
+
+/** An interruptible call was asked to stop. A waiter has left the queue. A holder has the lock until it releases. */
+export class LockInterruptedError extends LockError {
+  /** The name of the class. */
+  override name = "LockInterruptedError";
+  /** What `interrupt` was given; or `"superseded"`, or from `serialize`, `"disconnected"`. */
+  declare readonly reason: string | undefined;
+
+  /** Makes an error about `key`. */
+  constructor(key: string, reason?: string) {
+    super("interrupted", key, `interrupted on ${JSON.stringify(key)}${reason ? `: ${reason}` : ""}`);
+    this.reason = reason;
   }
 }
 

@@ -48,8 +48,6 @@ test("1,000 queued readers use at most 64 streams, and all enter after one relea
   assert(world.proxy.traffic.streams <= 64);
   await writer.release();
   const fences = new Set(await readers);
-  // A heartbeat that its own reader's release has overtaken is a late copy, which may get a short lease of its own.
-  const { holders, waiters } = await locker.inspect("k");
-  const unreleased = holders.filter(({ fence, remaining }) => fences.has(fence) || remaining > 10_000);
-  assertEquals([fences.size, unreleased, waiters], [1_000, [], []]);
+  // Some heartbeats have been overtaken by their own reader's release, and must have left nothing behind.
+  assertEquals([fences.size, await locker.inspect("k")], [1_000, { key: "k", holders: [], waiters: [] }]);
 }, { needsRedisServer });

@@ -28,7 +28,7 @@ interface Belief {
   isOver: boolean;
 }
 
-const NO_RECORD: LockRecord = { form: "none", holders: [], waiters: [], gone: [], flaws: [] };
+const NO_RECORD: LockRecord = { form: "none", holders: [], waiters: [], gone: [], interruptedUpTo: 0, flaws: [] };
 
 export class Checker {
   /** Keys that are only ever taken exclusively, on which an owner's fence never falls either. */
@@ -113,7 +113,8 @@ export class Checker {
       const remaining = machine.run(() => lease.remaining) / machine.clocks.rate;
       this.trace.require(!belief.isOver || !remaining, "nothing revives a lost lease", () => `call ${call.id}`);
       belief.isOver = !remaining;
-      if (wasTold) continue;
+      // An interrupted holder still believes in its lease.
+      if (wasTold && !remaining) continue;
 
       const { maxHold = Infinity } = call.options;
       const heldFor = (this.scene.now - belief.since + remaining) * machine.clocks.rate;
@@ -204,7 +205,7 @@ export class Checker {
     for (const waiter of before.waiters.filter(({ alive, token }) => alive > now && token !== args[0])) {
       const isKept = [...after.waiters, ...all.flatMap(({ holders }) => holders)].some((e) => e.token === waiter.token);
       this.trace.require(
-        isKept || wasKilled && waiter.group,
+        isKept || wasKilled && waiter.group || waiter.grace !== undefined && waiter.ticket <= after.interruptedUpTo,
         "a live waiter is never dropped",
         () => ({ key, waiter }),
       );

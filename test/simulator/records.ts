@@ -22,6 +22,7 @@ export interface Waiter {
   ticket: number;
   alive: number;
   group?: boolean;
+  grace?: number;
   meta?: string;
 }
 
@@ -31,18 +32,23 @@ export interface LockRecord {
   waiters: Waiter[];
   /** The ids of requests that have ended. */
   gone: string[];
+  /** Interruptible callers that had arrived by then are interrupted. */
+  interruptedUpTo: number;
   /** Where a crowd's header and index disagree with its entries. */
   flaws: string[];
 }
 
 const BAND = 1e13;
 const list = <T>(table: T[]): T[] => Array.isArray(table) ? table : [];
-const idsOf = (gone: string[]) => list(gone).map((tombstone) => tombstone.slice(0, 18));
+const endedIn = ({ gone, interruptions }: State) => ({
+  gone: list(gone).map((tombstone) => tombstone.slice(0, 18)),
+  interruptedUpTo: Number(interruptions?.at(-1)?.upTo ?? 0),
+});
 const pairs = (flat: string[]) => flat.flatMap((name, i) => i % 2 ? [] : [[name, flat[i + 1]] as const]);
 
 export async function readRecord(store: Store, key: string): Promise<LockRecord> {
   const text = await store.command<string | null>("GET", `edge-lock#lock:${key}`);
-  if (!text) return { form: "none", holders: [], waiters: [], gone: [], flaws: [] };
+  if (!text) return { form: "none", holders: [], waiters: [], gone: [], interruptedUpTo: 0, flaws: [] };
   const [mark, json, ...lines] = text.split("\n");
   const state = JSON.parse(json);
   if (mark.includes("crowd")) return await readCrowd(store, key, state);
@@ -51,11 +57,17 @@ export async function readRecord(store: Store, key: string): Promise<LockRecord>
     return { ...JSON.parse(ask), token, alive: Number(alive), ticket: Number(ticket) };
   });
   const flaws = state.waiting === waiters.length ? [] : ["the count of waiters"];
-  return { form: "small", holders: list(state.holders), waiters, gone: idsOf(state.gone), flaws };
+  return { form: "small", holders: list(state.holders), waiters, ...endedIn(state), flaws };
+}
+
+interface State {
+  gone: string[];
+  interruptions?: { upTo: string }[];
+  evicting?: boolean;
 }
 
 interface Header {
-  state: { gone: string[]; evicting?: boolean };
+  state: State;
   tally: Record<string, number>;
   firstExpiry?: number;
   lastExpiry?: number;
@@ -75,7 +87,7 @@ async function readCrowd(store: Store, key: string, header: Header): Promise<Loc
     if (name === "HDEL" || name === "ZREM") args.forEach((arg) => table.delete(arg));
   }
 
-  const record: LockRecord = { form: "crowd", holders: [], waiters: [], gone: idsOf(header.state.gone), flaws: [] };
+  const record: LockRecord = { form: "crowd", holders: [], waiters: [], ...endedIn(header.state), flaws: [] };
   // The entries and the index may expire only when nothing in them is alive.
   if (!fields.size || !index.size) return record;
   const expect = (holds: boolean, what: string) => holds || record.flaws.push(what);

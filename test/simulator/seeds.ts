@@ -1,6 +1,7 @@
 import { type Plan, planFor } from "./plan.ts";
 import { type Outcome, type Run, simulate, type Workload } from "./run.ts";
 import { bursts } from "./workloads/bursts.ts";
+import { interrupts } from "./workloads/interrupts.ts";
 import { jobs } from "./workloads/jobs.ts";
 import { locks } from "./workloads/locks.ts";
 import { once } from "./workloads/once.ts";
@@ -16,7 +17,7 @@ const WORKLOADS: [(run: Run) => Workload, Partial<Plan>?][] = [
   [departures, JITTER],
   [locks],
   [requests],
-  [locks],
+  [interrupts],
   [jobs],
   [locks],
 ];

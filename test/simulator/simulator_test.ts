@@ -1,11 +1,12 @@
 import { assert, assertEquals } from "@std/assert";
 import { hasHistory, released } from "../support/released.ts";
 import { focusedPlan, KNOWN_FAULTS } from "./known_faults.ts";
-import { planFor } from "./plan.ts";
+import { type Plan, planFor } from "./plan.ts";
 import { describe, simulate } from "./run.ts";
 import { runSeed } from "./seeds.ts";
+import { interrupts } from "./workloads/interrupts.ts";
 import { locks } from "./workloads/locks.ts";
-import { departures, DISTURBED, disturbance, JITTER } from "./workloads/progress.ts";
+import { departures, disturbance, DISTURBED, JITTER } from "./workloads/progress.ts";
 
 Deno.test("a seed replays its run exactly", async () => {
   const seeds = [5, 11, 13, 16, 18];
@@ -55,7 +56,27 @@ const STALLS = [
 for (const { promise, workload, focus, seed } of STALLS) {
   Deno.test(`${promise}, which the simulator finds untrue of the released code`, { ignore: !hasHistory }, async () => {
     const plan = { ...planFor(seed), ...focus };
-    const old = await simulate(seed, { ...plan, releasedProcesses: plan.processes }, workload, await released("1a1e63a"));
+    const old = await simulate(
+      seed,
+      { ...plan, releasedProcesses: plan.processes },
+      workload,
+      await released("1a1e63a"),
+    );
     assertEquals([old.violation?.promise, (await simulate(seed, plan, workload)).violation], [promise, undefined]);
   });
 }
+
+Deno.test("interrupts and commit 1a1e63a share a key", { ignore: !hasHistory }, async () => {
+  for (const seed of [1, 2, 3]) {
+    const plan: Plan = {
+      ...planFor(seed),
+      upsets: ["loss", "kills"],
+      processes: 3,
+      releasedProcesses: 1,
+      callers: 6,
+      callsEach: 10,
+    };
+    const { violation, sections } = await simulate(seed, plan, interrupts, await released("1a1e63a"));
+    assert(!violation && sections > 10, violation && describe(seed, violation));
+  }
+});

@@ -35,6 +35,11 @@ export interface Ask {
   group?: true;
   size?: number;
   count?: number;
+  /** How many of the keys, at their end, it needs in any case. It then has no `size`, so no script hands it any. */
+  also?: number;
+  /** Set if it can be interrupted. */
+  grace?: number;
+  supersedes?: true;
   /** Whom it may enter ahead of: any waiter, or only one on several keys, who may be waiting for this caller's. */
   passes?: "all" | "groups";
   /** The tokens of the caller's own leases, which it may join as an owner would. */
@@ -92,6 +97,13 @@ export interface LeaseRef {
   fence: number;
   /** The other candidates of its pool, which let its release hand the keys straight on. */
   rest?: string[];
+  /** Sent with each renewal. See ../lua/lib/renew.lua. */
+  interruptible?: { grace: number; arrival: string; channel?: string };
+}
+
+/** A request to stop. */
+export interface Interruption {
+  reason?: string;
 }
 
 /** What a grant with `reentry: "extend"` did to another lease of the owner. */
@@ -136,13 +148,18 @@ export interface Busy {
   retryAfter: number;
   holders: number;
   waiters: number;
+  holder?: { fence: string | number; owner?: string; meta?: string; age: number };
   /** The limit that refused the call at once. */
   limit?: "waiters" | "holders" | "leases";
   outcome?: unknown;
 }
 
+export interface Interrupted extends Interruption {
+  status: "interrupted";
+}
+
 /** An answer that ends a call. `decided` is the verdict of its step. */
-export type Ending = Grant | Busy | { status: "deadlock" } | { status: "decided"; verdict: unknown };
+export type Ending = Grant | Busy | Interrupted | { status: "deadlock" } | { status: "decided"; verdict: unknown };
 
 /** A token that is `spoilt` can get no grant that it could use. The call gives back what it has, and takes a new one. */
 export type Answer = Ending | Queued | { status: "spoilt"; hasExpired?: true };
@@ -162,8 +179,8 @@ export interface GrantMessage {
   outcome?: unknown;
 }
 
-/** A pushed message: the lease itself, when to look again, or a test of the stream. */
-export type Wakeup = GrantMessage | { status: "due"; due: number } | { status: "echo" };
+/** A pushed message: the lease itself, when to look again, a request to stop, or a test of the stream. */
+export type Wakeup = GrantMessage | Interrupted | { status: "due"; due: number } | { status: "echo" };
 
 /** ../lua/lib/renew.lua says what each kind does. */
 export type Renewal =
@@ -175,6 +192,9 @@ export interface Renewed {
   seq: number;
   /** The lease has an `owner`. */
   owned: boolean;
+  /** Set if it can be interrupted. */
+  grace?: number;
+  interrupted?: Interruption;
 }
 
 export interface Release {
@@ -200,6 +220,7 @@ export interface StoredHolder extends StoredWaiter {
   slot: number;
   expires: number;
   cooling?: true;
+  interrupted?: Interruption;
 }
 
 /** The live entries of one key at the store's time `now`. */

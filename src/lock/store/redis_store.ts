@@ -57,11 +57,13 @@ export class RedisStore implements Store {
     }
   }
 
-  async renew({ keys, token, fence }: LeaseRef, renewal: Renewal, options: RequestOptions): Promise<Renewed | null> {
-    type Fields = { held: boolean; expires: number; final?: boolean; seq: number; owned: boolean };
+  async renew(lease: LeaseRef, renewal: Renewal, options: RequestOptions): Promise<Renewed | null> {
+    type Fields = Omit<Renewed, "term"> & { held: boolean; expires: number; final?: boolean };
+    const { keys, token, fence, interruptible } = lease;
     const sent = stamp();
-    const reply = await this.#run<Fields>(PLAIN, keys, [token, fence], renewal, options);
-    return reply.held ? { seq: reply.seq, owned: reply.owned, term: toTerm(reply, { sent, now: reply.now }) } : null;
+    const reply = await this.#run<Fields>(PLAIN, keys, [token, fence], { ...renewal, interruptible }, options);
+    const { held, seq, owned, grace, interrupted, now } = reply;
+    return held ? { seq, owned, grace, interrupted, term: toTerm(reply, { sent, now }) } : null;
   }
 
   release({ keys, token, fence, rest }: LeaseRef, release: Release, options: RequestOptions): Promise<Released> {
@@ -92,7 +94,7 @@ export class RedisStore implements Store {
     return this.database.scan("lock", prefix);
   }
 
-  /** Runs a feature's own script on a lock's record. The script refuses a request that is not recent. */
+  /** Runs another script on a lock's record, and again if it answers that the request is late. */
   runOnLock<T>(key: string, step: Step): Promise<Reply<T>> {
     return whileLate(key, () => this.#run<T>(step, [key], [crypto.randomUUID(), ""], {}, {}));
   }

@@ -18,7 +18,7 @@ const LONGEST_NAP = 100;
 const LONG_TURN = 4_000;
 
 interface Caller {
-  settings: Pick<Settings, "ttl" | "renew" | "localTurns">;
+  settings: Pick<Settings, "ttl" | "renew" | "localTurns" | "meta">;
   state: "waiting" | "holding" | "gone";
   /** What it holds, or has been passed and has yet to notice. */
   grant?: HeldGrant;
@@ -50,11 +50,17 @@ export class LocalTurn {
 
   /** `name` is the Redis key of the lock. */
   constructor(private store: Store, name: string, private settings: Settings) {
-    const { ttl, renew, localTurns } = settings;
+    const { ttl, renew, localTurns, meta } = settings;
     this.#lines = linesOf(store);
     this.#name = name;
     this.#line = this.#lines.get(this.#name) ?? [];
-    this.#me = { settings: { ttl, renew, localTurns }, state: "waiting", turnsBefore: 0, lookedAt: now(), place: {} };
+    this.#me = {
+      settings: { ttl, renew, localTurns, meta },
+      state: "waiting",
+      turnsBefore: 0,
+      lookedAt: now(),
+      place: {},
+    };
     this.#line.push(this.#me);
     this.#lines.set(this.#name, this.#line);
   }
@@ -121,7 +127,10 @@ export class LocalTurn {
   /** Leaves the line, and gives back a key that was passed to this caller too late. */
   leave(): void {
     this.#stopLooking();
-    this.#remove(this.#me, this.#me.state === "waiting");
+    const [first, next] = this.#line;
+    const givesUp = this.#me.state === "waiting";
+    if (givesUp && first === this.#me && next) next.place.ticket = first.place.ticket;
+    this.#remove(this.#me, givesUp);
   }
 
   #hasCome(): boolean {
@@ -157,8 +166,6 @@ export class LocalTurn {
     if (caller.state === "gone") return;
     if (givesBack) this.#giveBack(caller);
     const position = this.#line.indexOf(caller);
-    const next = this.#line[position + 1];
-    if (next && position === 0 && caller.state === "waiting") next.place.ticket = caller.place.ticket;
     caller.state = "gone";
     this.#line.splice(position, 1);
     if (!this.#line.length) this.#lines.delete(this.#name);
@@ -173,9 +180,12 @@ export class LocalTurn {
   }
 
   #busy(): Busy {
-    const { grant } = this.#line[0];
+    const { grant, state, settings: { meta }, lookedAt } = this.#line[0];
+    const holder = grant && state === "holding"
+      ? { fence: grant.fence, meta: JSON.stringify(meta), age: Math.round(now() - lookedAt) }
+      : undefined;
     const retryAfter = Math.ceil(grant ? Math.max(keptFor(grant), 0) : this.settings.ttl);
-    return { status: "busy", retryAfter, holders: 1, waiters: this.#line.length - (grant ? 2 : 1) };
+    return { status: "busy", retryAfter, holder, holders: 1, waiters: this.#line.length - (grant ? 2 : 1) };
   }
 }
 

@@ -33,8 +33,8 @@ export async function waitForGrant(call: Call): Promise<{ ending: Ending; roundT
   while (true) {
     const waiter = new Waiter(store, request, settings.renew, call.place);
     const result = await converse(call, waiter);
+    if (result.status === "spoilt" || result.status === "interrupted") await withdraw(call, waiter);
     if (result.status === "spoilt") {
-      await withdraw(call, waiter);
       if (++spoilt < MOST_SPOILT) continue;
       throw result.hasExpired
         ? new LockStoreError("timeout", request.keys[0], new Error("each lease expired before the reply arrived"))

@@ -66,6 +66,7 @@ export class Waiter implements Goal<Wakeup, Result> {
 
   read(wakeup: Reply<Wakeup>): Progress<Result> {
     if (wakeup.status === "echo") return { status: "waiting" };
+    if (wakeup.status === "interrupted") return { status: "done", result: wakeup };
     // With several keys, one key's later expiry says nothing of another's.
     if (wakeup.status === "due") return { status: "waiting", due: wakeup.due, supersedes: !this.request.ask.group };
     const grant = this.#believe(wakeup);

@@ -6,9 +6,9 @@ import { test } from "../../support/world.ts";
 
 for (const fault of ["bad-gateway", "hang"] as const) {
   test(`one renewal that meets ${fault} is survived`, async (world) => {
-    const lease = await world.locker.acquire("k", { ttl: 900 });
+    const lease = await world.locker.acquire("k", { ttl: 1_800 });
     world.proxy.inject(fault, { times: 1 });
-    await until(() => world.seen("renewed") >= 3 || lease.signal.aborted);
+    await until(() => world.seen("renewed") >= 2 || lease.signal.aborted);
     assertEquals(await lease.release(), true);
   });
 }

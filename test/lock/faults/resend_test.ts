@@ -45,12 +45,11 @@ test("an acquire that arrives after its caller gave up, or was refused, takes no
   assertEquals(await Array.fromAsync(locker.list()), []);
 });
 
-test("a copy too late for the key to remember it takes seconds, not its ttl", async ({ locker, proxy }) => {
-  await locker.inspect("k");
-  proxy.inject("twice", { ms: 1_500, ...ONCE });
+test("a copy of an acquire takes nothing after many other callers", async ({ locker, proxy }) => {
+  proxy.inject("twice", { ms: 1_000, ...ONCE });
   for (let i = 0; i < 12; i++) await locker.withLock("k", () => {}, { ttl: 600_000 });
-  const phantom = await until(async () => (await locker.inspect("k")).holders[0]);
-  assert(phantom.remaining <= 6_000, `${phantom.remaining}`);
+  await sleep(1_200);
+  assertEquals((await locker.inspect("k")).holders, []);
 });
 
 test("a grant that arrives after its own lease ran out is not returned", async (world) => {
@@ -87,15 +86,6 @@ test("with every request sent twice, sections still take turns", async ({ locker
   assertEquals(fences, [...new Set(fences)].sort());
   await sleep(50);
   assertEquals(await Array.fromAsync(locker.list()), []);
-});
-
-test("a second late copy does not make a ghost's grant whole", async ({ locker, proxy }) => {
-  proxy.inject("late", { ms: 1_000, ...ONCE });
-  proxy.inject("twice", { ms: 20, ...ONCE });
-  for (let i = 0; i < 12; i++) await locker.withLock("k", () => {}, { ttl: 600_000 });
-  await until(async () => (await locker.inspect("k")).holders[0]);
-  await sleep(100);
-  assert((await locker.inspect("k")).holders[0].remaining <= 6_000);
 });
 
 test("an extension that the watchdog's renewal overtakes still applies", async ({ locker, proxy }) => {

@@ -1,5 +1,5 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { LockDeadlockError, type Locker, LockStoreError } from "../../../mod.ts";
+import { LockDeadlockError, type Locker, type LockOptions, LockStoreError } from "../../../mod.ts";
 import type { Scene } from "../../simulator/scene.ts";
 import { assertCovered, virtualTest, waiting } from "../../support/virtual.ts";
 import { sleep } from "../../support/wait.ts";
@@ -16,23 +16,55 @@ async function longestHold(scene: Scene, key: string, ms: number): Promise<numbe
   return longest;
 }
 
-async function forgetEarlierCallers(locker: Locker, key: string): Promise<void> {
-  for (let i = 0; i < 9; i++) await locker.withLock(key, () => {});
+async function passThrough(locker: Locker, key: string, callers: number): Promise<void> {
+  for (let i = 0; i < callers; i++) await locker.withLock(key, () => {});
 }
 
-virtualTest("late copies of all of a finished call's requests keep its key for seconds, not its ttl", async (scene) => {
-  for (const [delay, options] of [[1_500, {}], [30_000, {}], [30_000, { owner: "me" }]] as const) {
-    const [{ locker, link }, other] = [scene.process(), scene.process({ roundTrip: 2 }).locker];
-    const holder = await other.acquire("k");
-    link.fate = ({ text }) => ({ repeats: /"kind"/.test(text) ? [delay, delay + 50, delay + 700] : [] });
-    const { result } = await waiting(locker.withLock("k", (lease) => lease.extend(), { ttl, ...options }), 200);
-    await holder.release();
-    await result;
-    await forgetEarlierCallers(other, "k");
-    const longest = await longestHold(scene, "k", delay + 2_000);
-    assert(longest > 0 && longest <= 6_000, `${delay}: ${longest}`);
-    await sleep(20_000);
-  }
+/** A call that waits, renews and releases. Each of its requests but the release comes three times more, after `delay`. */
+async function callWithCopies(scene: Scene, delay: number, options: LockOptions = {}): Promise<void> {
+  const { locker, link } = scene.process();
+  const holder = await scene.process().locker.acquire("k");
+  link.fate = ({ text }) => ({ repeats: /"kind"/.test(text) ? [delay, delay + 50, delay + 700] : [] });
+  const { result } = await waiting(locker.withLock("k", (lease) => lease.extend(), { ttl, ...options }), 200);
+  await holder.release();
+  await result;
+}
+
+virtualTest(
+  "late copies of a finished call's requests take nothing, however many callers came between",
+  async (scene) => {
+    for (const [delay, callers] of [[1_500, 9], [1_500, 60], [5_000, 300], [15_000, 9], [30_000, 9], [30_000, 0]]) {
+      await callWithCopies(scene, delay, callers % 2 ? { owner: "me" } : {});
+      await passThrough(scene.process({ roundTrip: 2 }).locker, "k", callers);
+      assertEquals(await longestHold(scene, "k", delay + 2_000), 0, `${delay} ms, ${callers} callers`);
+    }
+  },
+);
+
+virtualTest("late copies that lost data lets in keep the key for seconds, not their ttl", async (scene) => {
+  await callWithCopies(scene, 3_000);
+  await scene.store.command("FLUSHALL");
+  const longest = await longestHold(scene, "k", 5_000);
+  assert(longest > 0 && longest <= 6_000, `${longest}`);
+});
+
+virtualTest("a slow caller gets in while the key forgets requests faster than its own arrive", async (scene) => {
+  const { locker, link } = scene.process({ roundTrip: 400, mode: "shared" });
+  await locker.inspect("k");
+  const others = passThrough(scene.process({ roundTrip: 4, mode: "shared" }).locker, "k", 250);
+  await sleep(200);
+  await locker.withLock("k", () => {});
+  await others;
+  assertEquals(link.requests, 4);
+}, { tuning: { OLDER_TOMBSTONES: 4 } });
+
+virtualTest("a record's tombstones take bounded room, and go when they are no longer needed", async (scene) => {
+  const { locker } = scene.process({ roundTrip: 2 });
+  const size = () => scene.store.command<number>("STRLEN", "edge-lock#lock:k");
+  await passThrough(locker, "k", 400);
+  assert(await size() < 9_500);
+  for (let i = 0; i < 20; i++) await locker.withLock("k", () => sleep(3_000));
+  assert(await size() < 600);
 });
 
 virtualTest("a late copy of an owner's call neither stays nor extends the owner's other holds", async (scene) => {
@@ -42,7 +74,7 @@ virtualTest("a late copy of an owner's call neither stays nor extends the owner'
   link.strike({ repeats: [30_200] });
   await locker.withLock("k", (lease) => lease.extend(), { ttl, reentry: "extend" });
   await outer.extend();
-  await forgetEarlierCallers(locker, "k");
+  await passThrough(locker, "k", 9);
   assert(await longestHold(scene, "k", 35_000) <= 10_000);
   await outer.release();
 });
@@ -82,7 +114,7 @@ virtualTest("a late copy of a forced release strikes no later holder", async (sc
     assertEquals(await locker.forceRelease("k"), true);
     link.fate = () => ({});
     assertEquals(await other.forceRelease("k"), false);
-    await forgetEarlierCallers(other, "k");
+    await passThrough(other, "k", 9);
     await sleep(idle);
     await other.withLock("k", () => sleep(delay + 5_000));
   }

@@ -53,6 +53,7 @@ function Reader.load(record, names)
   for _, name in ipairs(names) do
     local id = Index.idOf(name)
     if not record.crowd.stored[id] then
+      record.crowd.stored[id] = {}
       table.insert(ids, id)
     end
   end
@@ -99,6 +100,25 @@ function Reader.loadPassers(record)
   if record.crowd then
     Reader.load(record, (Index.page(record.indexKey, Index.PASSERS, 0, record.batch)))
   end
+end
+
+-- Loads one page of the entries, in no set order. Gives the cursor of the next page, if there is one.
+function Reader.loadPage(record, cursor)
+  if not record.crowd then
+    return nil
+  end
+  local page = redis.call("HSCAN", record.entriesKey, cursor, "COUNT", 2 * record.batch)
+  local ids = {}
+  for position = 1, #page[2], 2 do
+    local field = page[2][position]
+    ids[#ids + 1] = Index.idOf(field) == field and field or nil
+  end
+  Reader.load(record, ids)
+  return page[1] ~= "0" and page[1] or nil
+end
+
+function Reader.metaOf(record, holder)
+  return holder.meta or record.crowd and redis.call("HGET", record.entriesKey, "meta:" .. holder.token) or nil
 end
 
 -- Loads all that is left, with each entry's `meta`. It is for a crowd that has become small.

@@ -22,7 +22,7 @@ local function heartbeatInCrowd()
   local answer = { status = "queued", ticket = Request.ticket, due = Limits.ALIVE, lastFence = "0" }
   for _, text in ipairs(Request.texts) do
     local header = text and Formats.crowdHeader(text)
-    if not header or not isQuiet(header) or ask.owner or ask.within or ask.passes then
+    if not header or not isQuiet(header) or ask.owner or ask.within or ask.passes or ask.grace then
       return nil
     end
     answer.due = math.min(answer.due, header.headAlive + Limits.GRACE - Clock.now)

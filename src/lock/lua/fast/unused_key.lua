@@ -23,6 +23,8 @@ local function takeUnusedKey()
   holder.within = nil
   holder.token = Request.token
   holder.fence = fence
+  holder.supersedes = nil
+  holder.arrival = holder.grace and fence
   holder.since = Clock.now
   holder.seq = 0
   holder.slot = 0

@@ -7,14 +7,16 @@
 --   heartbeat  the same, from a waiter whose ask has not changed
 --   offer      take them, or be refused and leave no trace
 --   adopt      the same, with the `fence` that a quorum has agreed on
--- Reply: `{ status }`, which is granted, queued, busy, deadlock, spoilt, late or again; or with a step, decided.
+-- Reply: `{ status }`, which is granted, queued, busy, deadlock, interrupted, spoilt, late, again or decided.
 -- See store/protocol.ts.
 local Clock = require("redis.lib.clock")
+local integer = require("redis.lib.integer")
 local isRecent = require("redis.lib.recent")
 local Reply = require("redis.lib.reply")
 local Limits = require("lock.lib.limits")
 local Request = require("lock.lib.request")
 local Tombstones = require("lock.lib.tombstones")
+local Entries = require("lock.lib.entries")
 local Fence = require("lock.lib.fence")
 local Holders = require("lock.lib.holders")
 local Queue = require("lock.lib.queue")
@@ -22,6 +24,7 @@ local Record = require("lock.lib.record")
 local Term = require("lock.lib.term")
 local Admission = require("lock.lib.admission")
 local Wakeups = require("lock.lib.wakeups")
+local Interruptions = require("lock.lib.interruptions")
 local HandOver = require("lock.lib.hand_over")
 local commit = require("lock.lib.commit")
 local Place = require("lock.lib.place")
@@ -40,6 +43,12 @@ local KINDS = {
 local kind = KINDS[Request.kind]
 local ask = cjson.decode(ARGV[2])
 local count = ask.count or 1
+-- The last `also` keys of a pool are needed whichever others it takes.
+local also = ask.also or 0
+
+local function isNeeded(record)
+  return count == Request.locks or record.position > Request.locks - also
+end
 
 -- A fresh request is not the late copy of one that has ended: if it had ended, its tombstone would be here.
 local function isFresh(records)
@@ -78,6 +87,7 @@ local function refuseAsBusy(call, blocked, limit)
     answer.holders = math.max(answer.holders, record.tally.holders)
     answer.waiters = math.max(answer.waiters, record.tally.waiters)
   end
+  answer.holder = Holders.describeOldest(blocked)
   return answer
 end
 
@@ -108,6 +118,21 @@ end
 local function askStep(call, hook)
   local verdict = call.step[hook] and call.step[hook](call.records)
   return verdict and refuse(call, { status = "decided", verdict = verdict })
+end
+
+-- It changes nothing, since the caller may have entered already. If not, the caller gives back what it has.
+local function refuseIfInterrupted(call)
+  for _, record in ipairs(ask.grace and call.records or {}) do
+    local holder = Holders.find(record, Request.token)
+    local interruption = holder and Interruptions.of(record, holder) or Interruptions.since(record, call.ticket)
+    -- It was taken out of the queue before it had heard its ticket.
+    if kind.queues and not call.ticket and Tombstones.has(record.state, Request.token) then
+      interruption = Interruptions.latest(record)
+    end
+    if interruption then
+      return { status = "interrupted", reason = interruption.reason }
+    end
+  end
 end
 
 local function refuseIfEnded(call)
@@ -161,11 +186,11 @@ end
 
 -- An owner passes the queue, which may be waiting for the key that it holds. A pool has other keys to offer.
 local function considerOwner(call)
-  for _, record in ipairs(count == #call.records and call.records or {}) do
-    if not call.ticket and Admission.wouldWaitForItself(record, ask) then
+  for _, record in ipairs(call.records) do
+    if isNeeded(record) and not call.ticket and Admission.wouldWaitForItself(record, ask) then
       return refuse(call, { status = "deadlock" })
     end
-    if Admission.joinable(record, ask) then
+    if isNeeded(record) and Admission.joinable(record, ask) then
       ask.passes = "all"
     end
   end
@@ -189,7 +214,11 @@ local function takeFreeKeys(call)
   end
   local free = {}
   for _, record in ipairs(call.records) do
-    table.insert(isFreeForCaller(record) and free or call.blocked, record)
+    if not isFreeForCaller(record) then
+      table.insert(call.blocked, record)
+    elseif isNeeded(record) or #free < count - also then
+      table.insert(free, record)
+    end
   end
   if #free < count then
     return nil
@@ -203,7 +232,7 @@ local function takeFreeKeys(call)
   end
   Place.leave(call.records)
   call.hasEntered = true
-  local parts = Admission.enter({ unpack(free, 1, count) }, ask, Request.token)
+  local parts = Admission.enter(free, ask, Request.token, call.ticket)
   for _, part in ipairs(parts) do
     noteExtended(call, Term.grant(part.record, part.holder, call.isFresh))
   end
@@ -219,13 +248,21 @@ local function retryIfUnpruned(call)
   end
 end
 
+local function waitersThatStay(record)
+  local staying = record.tally.waiters
+  for _, waiter in ipairs(ask.supersedes and record.waiters or {}) do
+    staying = staying - (Entries.askOf(waiter).grace and 1 or 0)
+  end
+  return staying
+end
+
 local function refuseIfFull(call)
   if call.ticket then
     return nil
   end
   for _, record in ipairs(call.records) do
     local limit = Admission.exceededLimit(record, ask)
-    if kind.queues and record.tally.waiters >= math.min(Request.maxWaiters or math.huge, Limits.WAITERS) then
+    if kind.queues and waitersThatStay(record) >= math.min(Request.maxWaiters or math.huge, Limits.WAITERS) then
       limit = "waiters"
     end
     if limit then
@@ -242,16 +279,26 @@ local function queueOrRefuse(call)
     call.ticket = Fence.next(call.records)
     Place.keep(call.records, ask, call.ticket)
   end
+  -- A rerun does it again, since a killed script may not have published.
+  local supersedes = ask.supersedes and not Request.ticket
+  if supersedes then
+    Holders.some(call.records[1])
+    Interruptions.upTo(call.records[1], integer(call.ticket - 1), "superseded")
+  end
   if Request.echo then
     Wakeups.add(Queue.find(call.records[1], Request.token), { status = "echo" })
   end
   local answer = Place.describe(call.records, call.blocked, ask)
+  if supersedes and isFreeForCaller(call.records[1]) then
+    answer.due = 0
+  end
   answer.ticket = call.ticket
   answer.lapsed = call.lapsed
   return answer
 end
 
 local PHASES = {
+  refuseIfInterrupted,
   refuseIfEnded,
   findGrant,
   refuseIfLate,

@@ -9,8 +9,21 @@ local Term = require("lock.lib.term")
 
 local Admission = {}
 
-local KEPT_FROM_ASK =
-  { "ttl", "limit", "permits", "shared", "owner", "reentry", "fixed", "maxHold", "meta", "label", "group", "hasStep" }
+local KEPT_FROM_ASK = {
+  "ttl",
+  "limit",
+  "permits",
+  "shared",
+  "owner",
+  "reentry",
+  "fixed",
+  "maxHold",
+  "meta",
+  "label",
+  "group",
+  "hasStep",
+  "grace",
+}
 
 local function covers(holder, ask)
   local isAlone = not holder.shared and holder.limit == 1
@@ -99,7 +112,8 @@ local function join(record, holder, mate)
 end
 
 -- Makes the token a holder of each record. It gives the lease's parts, one for each, and the caller writes the terms.
-function Admission.enter(records, ask, token)
+function Admission.enter(records, ask, token, ticket)
+  local arrival = ask.grace and (ticket or Fence.next(records))
   local joined = {}
   for position, record in ipairs(records) do
     joined[position] = Admission.joinable(record, ask)
@@ -108,6 +122,7 @@ function Admission.enter(records, ask, token)
   local parts = {}
   for position, record in ipairs(records) do
     local holder = newHolder(ask, token, fence)
+    holder.arrival = arrival
     if ask.turns then
       -- Each later turn in the caller's process has the next fence.
       holder.spareFences = ask.turns - 1

@@ -7,6 +7,7 @@ local Holders = require("lock.lib.holders")
 local Queue = require("lock.lib.queue")
 local Term = require("lock.lib.term")
 local Admission = require("lock.lib.admission")
+local Interruptions = require("lock.lib.interruptions")
 local Wakeups = require("lock.lib.wakeups")
 
 local HandOver = {}
@@ -30,7 +31,7 @@ local function grant(waiter, taken, queuedOn)
   table.sort(taken, function(one, other)
     return places[one] < places[other]
   end)
-  local parts = Admission.enter({ unpack(taken, 1, ask.count or 1) }, ask, waiter.token)
+  local parts = Admission.enter({ unpack(taken, 1, ask.count or 1) }, ask, waiter.token, waiter.ticket)
   local joined = false
   for _, part in ipairs(parts) do
     local ends = math.min(Term.fullEnd(part.record, part.holder), waiter.alive)
@@ -81,6 +82,12 @@ local function admitHead(records, record)
     record.unsettled = true
     return false
   end
+  local interruption = Interruptions.of(record, waiter)
+  if interruption then
+    admissionsLeft = admissionsLeft - 1
+    Interruptions.tell(record, waiter, interruption)
+    return true
+  end
   local taken = { record }
   local queuedOn = { record }
   if Entries.askOf(waiter).group then
@@ -113,7 +120,7 @@ local function admitPassers(record, head)
   for _, waiter in ipairs(Queue.passers(record)) do
     local ask = Entries.askOf(waiter)
     if waiter ~= head and HandOver.mayPass(ask.passes, head) and couldEnter(record, waiter) then
-      if ask.group or admissionsLeft <= 0 then
+      if ask.group or admissionsLeft <= 0 or Interruptions.of(record, waiter) then
         Wakeups.lookIn(waiter, 0)
       else
         grant(waiter, { record }, { record })

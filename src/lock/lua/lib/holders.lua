@@ -107,6 +107,30 @@ function Holders.ofOwner(record, owner)
   return leases, entries
 end
 
+local function isOlder(holder, other)
+  return holder.since < other.since or holder.since == other.since and holder.fence < other.fence
+end
+
+-- The holder that has held any of these keys for longest, as a refusal gives it. Of a crowd, only the batch that
+-- expires first is compared.
+function Holders.describeOldest(records)
+  local oldest, itsRecord
+  for _, record in ipairs(records) do
+    for _, holder in ipairs(Holders.some(record)) do
+      if holder.token and isLive(record, holder) and (not oldest or isOlder(holder, oldest)) then
+        oldest, itsRecord = holder, record
+      end
+    end
+  end
+  return oldest
+    and {
+      fence = oldest.fence,
+      owner = oldest.owner,
+      meta = Reader.metaOf(itsRecord, oldest),
+      age = math.max(Clock.now - oldest.since, 0),
+    }
+end
+
 -- The smallest limit among the holders.
 function Holders.limit(record)
   local smallest = math.huge

@@ -1,14 +1,17 @@
 -- Renews a lease on all of its keys or none. It never adds a holder, so nothing that has ended comes back.
 -- See request.lua for KEYS and ARGV.
 --
--- ARGV[2]: the lease's fence, or 0 for any. The request: `{ kind, ttl, seq?, maxHold? }`, where `kind` is
+-- ARGV[2]: the lease's fence, or 0 for any.
+-- The request: `{ kind, ttl, seq?, maxHold?, interruptible? }`, where `kind` is
 --   prolong  leave at least `ttl`
 --   set      leave exactly `ttl`
 --   resume   prolong, for a new holder of the handle, which has no `seq` yet
 -- Renewals may arrive in any order, so `seq` numbers them. Only the newest may shorten a lease, and none from before
 -- that one (`cut`) lengthens it again.
 -- `maxHold` limits a lease that had no limit in the store.
--- Reply: `{ held: false }`, or `{ held: true, expires, final?, seq, owned }`.
+-- `interruptible` is `{ grace, arrival, channel? }`: where it listens, and what an earlier release's
+-- hand-over drops.
+-- Reply: `{ held: false }`, or `{ held: true, expires, final?, seq, owned, grace?, interrupted? }`.
 local Clock = require("redis.lib.clock")
 local Reply = require("redis.lib.reply")
 local Limits = require("lock.lib.limits")
@@ -16,6 +19,7 @@ local Request = require("lock.lib.request")
 local Holders = require("lock.lib.holders")
 local Record = require("lock.lib.record")
 local Term = require("lock.lib.term")
+local Interruptions = require("lock.lib.interruptions")
 local commit = require("lock.lib.commit")
 
 -- A resume skips past every number that the earlier holder may still have in flight.
@@ -37,6 +41,11 @@ local function renewOn(record, holder)
   local ttl = confirms and Request.ttl or math.min(Request.ttl, Limits.ALIVE)
   holder.cap = holder.cap or Request.maxHold and Clock.now + Request.maxHold
   Term.write(record, holder, { ends = Clock.now + ttl, provisional = not confirms, withdrawn = shortens })
+  if Request.interruptible and seq > holder.seq then
+    holder.grace = Request.interruptible.grace
+    holder.arrival = holder.arrival or Request.interruptible.arrival
+    holder.channel = Request.interruptible.channel
+  end
   holder.seq = math.max(holder.seq, seq)
   holder.cut = shortens and seq or holder.cut
 end
@@ -52,15 +61,19 @@ local function renew()
     parts[position] = { record = record, holder = holder }
   end
 
-  local seq = 0
+  local first = parts[1].holder
+  local answer = { held = true, seq = 0, owned = first.owner ~= nil }
   for _, part in ipairs(parts) do
     renewOn(part.record, part.holder)
-    seq = math.max(seq, part.holder.seq)
+    answer.seq = math.max(answer.seq, part.holder.seq)
+    answer.interrupted = answer.interrupted or Interruptions.of(part.record, part.holder)
   end
   local term = Term.describe(parts)
+  answer.expires = term.expires
+  answer.final = term.final
+  answer.grace = first.grace
   commit(records)
-  local owned = parts[1].holder.owner ~= nil
-  return Reply.encode({ held = true, expires = term.expires, final = term.final, seq = seq, owned = owned })
+  return Reply.encode(answer)
 end
 
 return renew

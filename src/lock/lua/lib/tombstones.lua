@@ -1,7 +1,7 @@
 -- A record remembers the requests that have ended, each as `<id>@<time>`, so that their late copies are refused.
 --
--- `state.gone` lists the last few, and is all that an earlier release knows. `state.older` has those before them, as one
--- text, which is quick to search and to store. A tombstone is dropped when no copy of its request could still be
+-- `state.gone` lists the last few, and is all that an earlier release knows. `state.older` has those before them, as
+-- one text, which is quick to search and to store. A tombstone is dropped when no copy of its request could still be
 -- recent. If it has to go sooner, for room, `state.forgotUpTo` is its time.
 local integer = require("redis.lib.integer")
 local Limits = require("lock.lib.limits")
