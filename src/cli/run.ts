@@ -43,7 +43,8 @@ export async function run(locker: Locker, { operands: [key], flags, program }: I
     meta: { command: program[0].slice(0, 200), host: hostname(), pid: process.pid },
     signal: waiting.signal,
   });
-  return await runUnder(engine, toKeys(key), { ...settings, label: `${hostname()} pid ${process.pid}` }, (lease) => {
+  const label = `${hostname()} pid ${process.pid}`;
+  return await runUnder(await engine.acquire(toKeys(key), { ...settings, label }), (lease) => {
     waiting.signal.throwIfAborted();
     const child = start(program, lease);
     onSignal = child.passOn;
