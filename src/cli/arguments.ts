@@ -12,7 +12,8 @@ export const HELP = `edge-lock: see and mend the locks and jobs in an Upstash Re
   jobs NAME --unpause      end the pause of a job or a pauseGroup   --json
   jobs NAME --clear-unique remove all of a job's unique markers     --json
   stats [TAG]              usage totals, by tag                     --json --watch
-  release KEY              end the leases on a key, and pass it on  --json
+  interrupt KEY            ask interruptible callers to stop        --json
+  release KEY              take a key by force, and pass it on      --json
   clear [PREFIX]           release every key that list shows        --yes
   run KEY -- COMMAND ...   run a command under the lock
   doctor                   try every feature on scratch keys        --json
@@ -24,6 +25,10 @@ Options
   -h, --help
   -v, --version
 
+Options of interrupt
+  --reason TEXT       tell them why
+  --fence N           ask only the holder that has this fence
+
 Options of run
   --wait TIME         give up after this long; 0 tries once (default: wait for ever)
   --ttl TIME          how long the key stays taken if this machine dies (default 10s)
@@ -31,6 +36,11 @@ Options of run
   --cooldown TIME     keep the key taken this long afterwards
   --shared            hold the key together with other --shared runs
   --limit N           let N commands hold the key at once
+  --interruptible     let interrupt end the wait, or send the command SIGTERM
+  --grace TIME        how long after that the command gets SIGKILL (default 5s)
+
+Try interrupt before release. An interrupted holder keeps the key until it has stopped; a released one may go on
+working beside the next.
 
 A PREFIX is the start of the keys, or a pattern such as 'order:*'. A TIME is like 500ms, 30s, 1h30m or 2d.
 The command of run gets EDGE_LOCK_FENCE and EDGE_LOCK_SLOT.
@@ -38,7 +48,8 @@ The command of run gets EDGE_LOCK_FENCE and EDGE_LOCK_SLOT.
 The database is named by UPSTASH_REDIS_REST_URL and UPSTASH_REDIS_REST_TOKEN, or else by KV_REST_API_URL and
 KV_REST_API_TOKEN. They are looked for in the environment, .env, .env.local and .dev.vars, in that order.
 
-Exit status: that of run's command; 75 busy; 70 lease lost; 69 database failed; 78 bad variables; 64 bad usage.`;
+Exit status: that of run's command; 75 busy; 79 interrupted before the command began; 70 lease lost;
+69 database failed; 78 bad variables; 64 bad usage.`;
 
 const text = { type: "string" } as const;
 const flag = { type: "boolean" } as const;
@@ -50,6 +61,7 @@ const OPTIONS = {
   "watch": flag,
   "shared": flag,
   "idempotency": flag,
+  "interruptible": flag,
   "unpause": flag,
   "clear-unique": flag,
   "prefix": text,
@@ -60,6 +72,9 @@ const OPTIONS = {
   "max-hold": text,
   "cooldown": text,
   "limit": text,
+  "grace": text,
+  "reason": text,
+  "fence": text,
 } as const;
 
 /** What a command takes. An operand in brackets may be left out. */
@@ -74,9 +89,13 @@ const COMMANDS = {
   show: { operands: ["KEY"], flags: VIEW },
   jobs: { operands: ["[NAME]"], flags: VIEW },
   stats: { operands: ["[TAG]"], flags: VIEW },
+  interrupt: { operands: ["KEY"], flags: ["json", "reason", "fence"] },
   release: { operands: ["KEY"], flags: ["json"] },
   clear: { operands: ["[PREFIX]"], flags: ["yes"] },
-  run: { operands: ["KEY"], flags: ["wait", "ttl", "max-hold", "cooldown", "shared", "limit"] },
+  run: {
+    operands: ["KEY"],
+    flags: ["wait", "ttl", "max-hold", "cooldown", "shared", "limit", "interruptible", "grace"],
+  },
   doctor: { operands: [], flags: ["json"] },
 } satisfies Record<string, Form>;
 
@@ -127,6 +146,7 @@ export function parseInvocation(args: string[]): Invocation | "help" | "version"
   if (operands.length > form.operands.length) throw new Failure(`unexpected argument: ${operands.at(-1)}`);
   const stray = Object.keys(flags).find((name) => ![...form.flags, "prefix", "dotenv"].includes(name));
   if (stray) throw new Failure(`--${stray} does not go with ${formName}`);
+  if (flags.grace !== undefined && !flags.interruptible) throw new Failure("--grace needs --interruptible");
   if (command === "jobs" && operands.length) isName("NAME", operands[0]);
   return { command, operands, flags, program };
 }

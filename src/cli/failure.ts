@@ -1,7 +1,13 @@
-import { LockBusyError, LockLostError, LockStoreError, type LockStoreErrorCode } from "../support/errors.ts";
+import {
+  LockBusyError,
+  LockInterruptedError,
+  LockLostError,
+  LockStoreError,
+  type LockStoreErrorCode,
+} from "../support/errors.ts";
 
-/** From sysexits.h, so that they are unlikely to be a command's own. */
-export const EXIT = { usage: 64, store: 69, lost: 70, busy: 75, settings: 78 };
+/** From sysexits.h, and the number after its last, so that they are unlikely to be a command's own. */
+export const EXIT = { usage: 64, store: 69, lost: 70, busy: 75, settings: 78, interrupted: 79 };
 
 /** A failure that one line explains. */
 export class Failure extends Error {
@@ -28,6 +34,7 @@ function causeOf(code: LockStoreErrorCode, credentials?: Origins): string {
 export function toFailure(error: unknown, credentials?: Origins): Failure {
   if (error instanceof Failure) return error;
   if (error instanceof LockBusyError) return new Failure(error.message, EXIT.busy);
+  if (error instanceof LockInterruptedError) return new Failure(error.message, EXIT.interrupted);
   if (error instanceof LockLostError) return new Failure(error.message, EXIT.lost);
   if (error instanceof LockStoreError) {
     return new Failure(`${causeOf(error.code, credentials)}: ${(error.cause as Error).message}`, EXIT.store);

@@ -14,6 +14,7 @@ import { display } from "./display.ts";
 import { doctor } from "./doctor/doctor.ts";
 import { toFailure } from "./failure.ts";
 import { findHints } from "./hints.ts";
+import { interrupt } from "./interrupt.ts";
 import { mendJob } from "./job_mend.ts";
 import { jobsView } from "./job_view.ts";
 import { clear, release } from "./mend.ts";
@@ -49,6 +50,7 @@ async function main(args: string[]): Promise<number> {
         ? mendJob(locker, operand, flags)
         : display(jobsView(locker, operands[0]), flags, hintsFor(operand)),
     stats: () => display(statsView(new UsageStats({ redis, prefix }), operand), flags),
+    interrupt: () => interrupt(locker, operand, flags),
     release: () => release(locker, operand, flags),
     clear: () => clear(locker, operand, flags),
     run: () => run(locker, invocation),

@@ -18,12 +18,13 @@ export function inForeground(): boolean {
   return processTable().some(([pid, , group, foreground]) => pid === process.pid && group === foreground);
 }
 
-/** From /proc on Linux, where small containers have no `ps`. */
+/** From /proc on Linux, where small containers have no `ps`. It leaves out zombies, which nobody there may reap. */
 function processTable(): Row[] {
   try {
     if (process.platform === "linux") return readdirSync("/proc").filter(Number).flatMap(readStat);
-    const text = execFileSync("ps", ["-A", "-o", "pid=,ppid=,pgid=,tpgid="], { encoding: "utf8" });
-    return text.trim().split("\n").map((line) => line.trim().split(/\s+/).map(Number) as Row);
+    const text = execFileSync("ps", ["-A", "-o", "pid=,ppid=,pgid=,tpgid=,stat="], { encoding: "utf8" });
+    const rows = text.trim().split("\n").map((line) => line.trim().split(/\s+/));
+    return rows.filter((row) => !row[4].startsWith("Z")).map((row) => row.slice(0, 4).map(Number) as Row);
   } catch {
     return [];
   }
@@ -32,8 +33,10 @@ function processTable(): Row[] {
 function readStat(pid: string): Row[] {
   try {
     const stat = readFileSync(`/proc/${pid}/stat`, "utf8");
-    const [, parent, group, , , foreground] = stat.slice(stat.lastIndexOf(")") + 2).split(" ").map(Number);
-    return [[Number(pid), parent, group, foreground]];
+    const fields = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
+    const [state, parent, group, , , foreground] = fields;
+    const threads = Number(fields[17]);
+    return state === "Z" && threads <= 1 ? [] : [[pid, parent, group, foreground].map(Number) as Row];
   } catch {
     return [];
   }

@@ -1,3 +1,4 @@
+import type { HolderInfo } from "../lock/inspection.ts";
 import type { Locker } from "../locker.ts";
 import type { UsageStats, UsageTotals } from "../observe/stats.ts";
 import { printable } from "../support/printable.ts";
@@ -14,24 +15,23 @@ function limitOf({ mode, limit }: Entry): string | number {
   return limit ?? (mode === "shared" ? "-" : 1);
 }
 
+/** Whether it can be interrupted, or has been. */
+function interruptOf({ interruptible, interrupted }: Partial<HolderInfo>): string {
+  if (interrupted) return interrupted.reason ? `interrupted: ${interrupted.reason}` : "interrupted";
+  return interruptible ? "interruptible" : "-";
+}
+
 export function listView(locker: Locker, prefix: string): View<Lock[]> {
-  const heading = ["KEY", "MODE", "HOLDERS", "WAITERS", "LIMIT", "AGE", "LEFT", "LABEL", "OWNER"];
+  const heading = ["KEY", "MODE", "HOLDERS", "WAITERS", "LIMIT", "AGE", "LEFT", "INTERRUPT", "LABEL", "OWNER"];
   const row = ({ key, holders, waiters }: Lock) => {
     const [first] = holders;
-    if (!first) return [key, "-", 0, waiters.length, "-", "-", "-", "-", "-"];
+    if (!first) return [key, "-", 0, waiters.length, "-", "-", "-", "-", "-", "-"];
     const left = holders.reduce((most, { remaining }) => Math.max(most, remaining), 0);
     const mode = holders.some(({ holds }) => holds) ? modeOf(first) : "cooldown";
     const times = [first.age, left].map(formatDuration);
-    return [
-      key,
-      mode,
-      holders.length,
-      waiters.length,
-      limitOf(first),
-      ...times,
-      first.label ?? "-",
-      first.owner ?? "-",
-    ];
+    const notable = holders.find((each) => each.interrupted) ?? holders.find((each) => each.interruptible) ?? first;
+    const who = [interruptOf(notable), first.label ?? "-", first.owner ?? "-"];
+    return [key, mode, holders.length, waiters.length, limitOf(first), ...times, ...who];
   };
   return {
     read: async () => (await findLocks(locker, prefix)).locks,
@@ -53,24 +53,23 @@ export function showView(locker: Locker, key: string): View<Lock> {
         ...holders.map((holder) => {
           const { holds, remaining, fence, slot } = holder;
           const state = holds ? "holding" : "cooldown";
-          return [state, ...terms(holder), formatDuration(remaining), fence, slot, holds, ...who(holder)];
+          return [
+            state,
+            ...terms(holder),
+            formatDuration(remaining),
+            fence,
+            slot,
+            holds,
+            interruptOf(holder),
+            ...who(holder),
+          ];
         }),
-        ...waiters.map((waiter, i) => [`waiting ${i + 1}`, ...terms(waiter), "-", "-", "-", "-", ...who(waiter)]),
+        ...waiters.map((
+          waiter,
+          i,
+        ) => [`waiting ${i + 1}`, ...terms(waiter), "-", "-", "-", "-", interruptOf(waiter), ...who(waiter)]),
       ];
-      const heading = [
-        "STATE",
-        "MODE",
-        "PERMITS",
-        "LIMIT",
-        "OWNER",
-        "AGE",
-        "LEFT",
-        "FENCE",
-        "SLOT",
-        "HOLDS",
-        "LABEL",
-        "META",
-      ];
+      const heading = "STATE MODE PERMITS LIMIT OWNER AGE LEFT FENCE SLOT HOLDS INTERRUPT LABEL META".split(" ");
       return rows.length ? table(heading, rows) : `${printable(key)} is free.${patternHint(key)}`;
     },
   };

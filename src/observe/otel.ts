@@ -21,7 +21,8 @@ const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60
 /**
  * Makes a listener that records the spans `lock.wait` and `lock.hold`, and the histograms `lock.wait.duration` and
  * `lock.hold.duration` in seconds. The histograms are labelled by outcome and `tags`, never by key.
- * A loss or a failure also has `error.type`, which is the `code` of its `LockError`.
+ * A loss or a failure also has `error.type`, which is the `code` of its `LockError`. A holder that is
+ * interrupted gets a span `lock.interrupt`.
  *
  * @example
  * ```ts
@@ -42,8 +43,7 @@ export function otelListener(options: OtelOptions = {}): LockListener {
   // A span is made when its part ends, and backdated, so nothing is kept for a lease that never ends here.
   return (event) => {
     const part = ending(event);
-    if (!part) return;
-    const ms = part === "wait" ? event.waited : event.held;
+    if (!part && event.type !== "interrupted") return;
     const tags = Object.entries(event.tags).map(([tag, value]) => [`lock.tag.${tag}`, value]);
     const hasFailed = event.type === "lost" || event.type === "error";
     const labels = {
@@ -51,15 +51,18 @@ export function otelListener(options: OtelOptions = {}): LockListener {
       "lock.outcome": event.type,
       ...(hasFailed && { "error.type": errorType(event.error) }),
     };
-    (histograms[part] ??= histogram(part)).record(ms / 1000, labels);
+    // A holder's interruption ends no part, so it is a span of no length.
+    const ms = part === "wait" ? event.waited : part === "hold" ? event.held : 0;
+    if (part) (histograms[part] ??= histogram(part)).record(ms / 1000, labels);
 
     const end = Date.now();
     const attributes = {
       ...labels,
       "lock.keys": [...event.keys],
-      ...("fence" in event && { "lock.fence": event.fence }),
+      ...("fence" in event && event.fence !== undefined && { "lock.fence": event.fence }),
+      ...(event.type === "interrupted" && event.reason && { "lock.reason": event.reason }),
     };
-    const span = tracer.startSpan(`lock.${part}`, { startTime: end - ms, attributes });
+    const span = tracer.startSpan(`lock.${part ?? "interrupt"}`, { startTime: end - ms, attributes });
     if (hasFailed) span.setStatus({ code: SpanStatusCode.ERROR, message: String(event.error) });
     span.end(end);
   };

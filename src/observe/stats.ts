@@ -18,7 +18,7 @@ export interface UsageStatsOptions extends ConnectionOptions {
 
 /** What has been added up. Times are milliseconds. */
 export interface UsageTotals {
-  /** Calls that asked for a lease, including those that were cancelled or failed. */
+  /** Calls that asked for a lease, including those that were cancelled, interrupted or failed. */
   requests: number;
   /** Calls that got one. */
   grants: number;

@@ -112,6 +112,8 @@ test("each mistake gets one line that names its cause", async (world) => {
       /rediss:\/\/ address; use the https/,
     ],
     ["run k --ttl 30 -- true", {}, 64, /--ttl takes a duration/],
+    ["run k --grace 1s -- true", {}, 64, /--grace needs --interruptible/],
+    ["interrupt k --fence 1e3", {}, 64, /--fence takes a number/],
     ["run k true", {}, 64, /run KEY -- COMMAND/],
     ["show", {}, 64, /needs a KEY/],
     ["show --idempotency scope", {}, 64, /needs a SCOPE and a KEY/],

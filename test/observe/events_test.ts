@@ -83,6 +83,36 @@ test("OpenTelemetry gets wait and hold spans, and histograms without the key, wi
   assertEquals(later.map(({ dataPoints }) => errorTypes(dataPoints)), [["quota"], ["lost"]]);
 });
 
+test("each listener reports an interrupted waiter and an interrupted holder", async (world) => {
+  const lines: string[] = [];
+  const spans = new InMemorySpanExporter();
+  const tracer = new BasicTracerProvider({ spanProcessors: [new SimpleSpanProcessor(spans)] }).getTracer("test");
+  const stats = new UsageStats({ redis: world.redis });
+  const logger = consoleLogger({ log: (line) => lines.push(line), warn() {} });
+  const locker = world.lockerWith({ onEvent: [logger, otelListener({ tracer }), stats.listener], interruptible: true });
+  const holder = await locker.acquire("k");
+  const { result } = await world.enqueue("k", 1, () => locker.acquire("k"));
+  await locker.interrupt("k", { reason: "stop\x1b" });
+  await Promise.all([aborted(holder.signal), result.catch(() => {})]);
+  await holder.release();
+
+  const logged = lines.filter((line) => line.includes("interrupted")).map((line) => line.replace(/=\d+/g, "=0"));
+  assertEquals(logged.sort(), [
+    'edge-lock interrupted "k" fence=0 waited=0ms held=0ms reason="stop\\u001b"',
+    'edge-lock interrupted "k" waited=0ms held=0ms reason="stop\\u001b"',
+  ]);
+  const traced = spans.getFinishedSpans().map(({ name, attributes }) => `${name} ${attributes["lock.outcome"]}`);
+  assertEquals(traced.sort(), [
+    "lock.hold released",
+    "lock.interrupt interrupted",
+    "lock.wait acquired",
+    "lock.wait interrupted",
+  ]);
+  await stats.flush();
+  const { requests, grants, refusals } = await stats.totals();
+  assertEquals([requests, grants, refusals], [2, 1, 0]);
+});
+
 test("statistics add up by tag, once each, and no lock waits for them", async (world) => {
   const side = await world.another();
   const stats = new UsageStats({ redis: side.redis });

@@ -22,13 +22,17 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
 
   return {
     async "locks"() {
-      const lease = await locker.acquire("lock", { renew: false });
+      // Messages have a check of their own. Here the holder hears of the interrupt as it renews, which always works.
+      const options = { interruptible: true, grace: KEEP };
+      const lease = await new Locker({ redis, prefix, push: false }).acquire("lock", options);
+      mustBe("an interrupt", await locker.interrupt("lock", { reason: "doctor" }), true);
       await lease.extend(KEEP);
       const [holder] = (await locker.inspect("lock")).holders;
       mustBe("inspect after a renewal", [holder?.fence, holder?.remaining > KEEP / 2], [lease.fence, true]);
+      mustBe("the reason that the holder heard", lease.signal.reason?.reason, "doctor");
       mustBe("a forced release", await locker.forceRelease("lock"), true);
       mustBe("a release after that", await lease.release(), false);
-      return ok("renew, inspect and forceRelease work");
+      return ok("interrupt, renew, inspect and forceRelease work");
     },
 
     async "crowds"() {
