@@ -2,11 +2,23 @@
 import { cpus } from "node:os";
 import { backlogs } from "./backlogs.ts";
 import { calls } from "./calls.ts";
+import { cold } from "./cold.ts";
+import { interrupts } from "./interrupts.ts";
 import { crowds } from "./crowds.ts";
 import { peers } from "./peers.ts";
+import { shortcuts } from "./shortcuts.ts";
 import { stampedes } from "./stampedes.ts";
 
-const PARTS: Record<string, () => Promise<string>> = { calls, peers, crowds, stampedes, backlogs };
+const PARTS: Record<string, () => Promise<string>> = {
+  calls,
+  peers,
+  cold,
+  interrupts,
+  shortcuts,
+  crowds,
+  stampedes,
+  backlogs,
+};
 
 /** The ticks in which this machine had work, and those of them that a hypervisor gave to others. Linux only. */
 function cpuTicks(): { busy: number; stolen: number } {
