@@ -25,7 +25,7 @@ export type { LeaseHandle } from "./src/lock/handle.ts";
 export type { HolderInfo, ListOptions, LockInfo, WaiterInfo } from "./src/lock/inspection.ts";
 export type { Latch, LatchOptions } from "./src/latch/latch.ts";
 export type { Compute, OnceOptions } from "./src/once/once.ts";
-export { debounce, type Debounced, type DebounceOptions } from "./src/debounce/debounce.ts";
+export { debounce, type Debounced, type DebounceOptions, type Debouncer } from "./src/debounce/debounce.ts";
 export type { Keys, LockOptions, PoolOptions, WaitUntil } from "./src/lock/options.ts";
 export type { RedisClient } from "./src/redis/client.ts";
 export type { ConnectionOptions } from "./src/redis/connect.ts";

@@ -133,9 +133,10 @@ export class Locker {
 
   /**
    * Gives the value cached for `key`. If there is none, one caller computes it while the others wait, and all get it
-   * as JSON carries it. An error of `compute` goes to its own caller, and another takes over. A value of over 7 MiB is
-   * returned, but not cached.
+   * as JSON carries it. An error of `compute` goes to its own caller, and another takes over unless `keepError` is set.
+   * A value of over 7 MiB is returned, but not cached.
    *
+   * @throws {LockError} With the code `failed`, if another caller's `compute` threw and its error is kept.
    * @throws {TypeError} If JSON would drop part of the value, such as a Map's entries.
    * @throws {LockBusyError} If no value came within `wait`.
    * @throws {LockLostError} If this caller computed, but lost its lease first. Its value is not stored.
@@ -144,7 +145,10 @@ export class Locker {
     return once(this.#engine, key, compute, options);
   }
 
-  /** Deletes the value that `once` has cached, and says whether there was one. A computation in flight is not stored. */
+  /**
+   * Deletes the value that `once` has cached, and says whether there was one. It also clears a kept error, and a
+   * computation in flight is not stored. No call that begins afterwards gets the old value, unless a replica lags.
+   */
   forget(key: string): Promise<boolean> {
     return forget(this.#engine, key);
   }

@@ -3,86 +3,148 @@ import { quickHash } from "../support/hash.ts";
 import type { Source } from "../redis/channels.ts";
 import type { Database } from "../redis/database.ts";
 import { unreadable } from "../redis/failure.ts";
-import type { Step } from "../lock/store/protocol.ts";
 import { list } from "../redis/reply.ts";
-import { BURST_ADD, BURST_BEGIN, BURST_END, BURST_READ } from "../generated/debounce.ts";
+import type { Script } from "../redis/script.ts";
+import { idOf, type Step } from "../lock/store/protocol.ts";
+import { RedisStore } from "../lock/store/redis_store.ts";
+import {
+  BURST_ADD,
+  BURST_BEGIN,
+  BURST_CANCEL,
+  BURST_END,
+  BURST_FLUSH,
+  BURST_READ,
+  BURST_REPORT,
+} from "../generated/debounce.ts";
 
-/** Whole milliseconds. */
+/** Times are whole milliseconds. */
 export interface BurstTerms {
   quiet: number;
   maxWait: number;
   keep: number;
+  attempts?: number;
 }
 
 /** The state of a burst, as a reply or a wake-up gives it. Items are known by their numbers. */
 export interface View {
-  /** The burst's Redis key, since two may share a channel. */
-  name: string;
+  /** Names the burst, since others may share its channel. */
+  id: string;
   /** Rises with each change. */
   version: number;
-  /** Items up to this one have been given to a run, by the call `caller` if that run has not ended. */
+  /** `run` has been called with the items up to this one. */
   taken: number;
-  caller?: string;
-  /** The last item of the next run. */
+  /** A runner has been granted the items up to this one. It may never call `run`. */
+  granted: number;
+  /** The items up to this one are due now. */
+  ripe: number;
+  cancelled?: { after: number; last: number };
+  /** The last item of the run after that. */
   leader: number;
   isRunning: boolean;
-  /** Milliseconds until the next run is due, and until it is due however many calls come. */
+  /** Milliseconds until that run is due, and until it is due however many calls come. */
   due: number;
   latest: number;
 }
 
-/** The items that a run was given, and the first page of them. */
-export interface Taken {
+/** Where a call waits: for a run to have the item with this number. */
+export interface Place {
+  number: number;
+  view: View;
+  /** The item is another call's, which gets the first try. */
+  standsBy?: boolean;
+}
+
+/** Some items, and the first page of them. */
+export interface Items {
   first: number;
   last: number;
   largest: number;
   items: (string | false)[];
 }
 
+/** What a runner is granted. lua/lib/run.lua explains `failures` and `message`. */
+export interface Batch extends Items {
+  /** Other calls may be waiting to hear that a run has these items. */
+  hasCompany?: true;
+  failures?: number[];
+  message?: string;
+}
+
+/** How a runner's lease ends. With `givenUp`, the items up to that one leave, and its others wait for a run again. */
+export interface Ending {
+  how: "succeeded" | "threw" | "unused";
+  message?: string;
+  givenUp?: number;
+}
+
 /** One call's part in a key's burst. lua/lib/burst.lua gives the format. */
 export class BurstState {
-  readonly call = crypto.randomUUID();
   readonly lockKey: string;
-  readonly name: string;
+  #name: string;
   #terms: object;
 
   constructor(private database: Database, key: string, terms: BurstTerms) {
     this.lockKey = `debounce:${key}`;
-    this.name = database.name("burst1", key);
-    this.#terms = { ...terms, call: this.call, channel: quickHash(this.name) };
+    this.#name = database.name("burst1", key);
+    this.#terms = { ...terms, call: crypto.randomUUID(), channel: quickHash(this.#name) };
   }
 
-  async add(json: string, signal?: AbortSignal): Promise<View & { number: number }> {
+  async add(json: string, signal?: AbortSignal): Promise<Place> {
     type Fields = View & { number: number; status?: "full" };
     const options = { key: this.lockKey, signal };
-    const reply = await this.database.runRecent<Fields>(BURST_ADD, [this.name], [this.#terms, json], options);
-    if (reply.status !== "full") return reply;
+    const reply = await this.database.runRecent<Fields>(BURST_ADD, [this.#name], [this.#terms, json], options);
+    if (reply.status !== "full") return { number: reply.number, view: reply };
     const state = { retryAfter: 1_000, holders: 1, waiters: 10_000, limit: "items" };
     throw new LockBusyError(this.lockKey, state);
   }
 
-  /** Its verdict is a `View` or `{ isGone }`. A refusal's outcome is a `View`, and a grant's is `Taken`. */
-  begin(): Step {
-    return { script: BURST_BEGIN, keys: [this.name], args: [this.#terms] };
+  /** Gives the place of the last item that no run has, if there is one. */
+  async flush(): Promise<Place | undefined> {
+    const { last, view, hasCallers } = await this.#runOnce<{ last?: number; view: View; hasCallers: boolean }>(
+      BURST_FLUSH,
+    );
+    return last === undefined ? undefined : { number: last, view, standsBy: hasCallers };
   }
 
-  /** The JSON of every item that was taken. */
-  async itemsOf({ first, last, largest, items: page }: Taken): Promise<string[]> {
+  async cancel(): Promise<boolean> {
+    return (await this.#runOnce<{ last?: number }>(BURST_CANCEL)).last !== undefined;
+  }
+
+  /** Its verdict is a `View` or `{ isGone }`. A refusal's outcome is a `View`, and a grant's is a `Batch`. */
+  begin(number: number): Step {
+    return { script: BURST_BEGIN, keys: [this.#name], args: [this.#terms, number] };
+  }
+
+  /** The JSON of each item, which is "" where there is none. */
+  async itemsOf({ first, last, largest, items: page }: Items): Promise<string[]> {
     const items = list(page);
     while (first + items.length <= last) {
       const wanted = { first: first + items.length, last, largest };
       const { rest } = this.database;
-      items.push(...list((await rest.run<Taken>(BURST_READ, [this.name], [wanted], { key: this.lockKey })).items));
+      items.push(...list((await rest.run<Items>(BURST_READ, [this.#name], [wanted], { key: this.lockKey })).items));
     }
     if (items.includes(false)) throw unreadable(this.lockKey);
     return items as string[];
   }
 
-  end(how: "succeeded" | "failed"): Step {
-    return { script: BURST_END, keys: [this.name], args: [this.#terms, how] };
+  /** After "about to run", a crash counts as an attempt. After "running", the batch's callers may leave. */
+  async report(token: string, stage: "about to run" | "running"): Promise<void> {
+    await this.database.rest.run(BURST_REPORT, [this.#name], [this.#terms, idOf(token), stage], { key: this.lockKey });
+  }
+
+  /** Its outcome is a `View`. */
+  end({ how, message, givenUp }: Ending): Step {
+    // The message goes as JSON, since cjson refuses text that is not well formed.
+    const details = { message: JSON.stringify(message), givenUp };
+    return { script: BURST_END, keys: [this.#name], args: [this.#terms, how, details] };
   }
 
   views(): Source<View> | undefined {
-    return this.database.broadcasts(quickHash(this.name));
+    return this.database.broadcasts(quickHash(this.#name));
+  }
+
+  #runOnce<Fields>(script: Script): Promise<Fields> {
+    const step = { script, keys: [this.#name, this.database.newMarker()], args: [this.#terms] };
+    return new RedisStore(this.database).runOnLock<Fields>(this.lockKey, step);
   }
 }

@@ -1,13 +1,22 @@
-import { byteLength, callable, type Check, checkOptions, duration, outOfRange, text } from "../support/check.ts";
-import { fromJson, toWholeJson } from "../support/json.ts";
+import {
+  byteLength,
+  callable,
+  type Check,
+  checkOptions,
+  duration,
+  expect,
+  outOfRange,
+  text,
+  whole,
+} from "../support/check.ts";
+import { toWholeJson } from "../support/json.ts";
+import { DAY } from "../support/time.ts";
 import { engineOf, onThisPlatform, privateSettings, soleDatabase } from "../lock/engine.ts";
-import { keepAlive } from "../lock/events.ts";
 import type { Lease } from "../lock/lease.ts";
 import { isKey, type LockOptions, rulesFor } from "../lock/options.ts";
 import type { Locker } from "../locker.ts";
 import { BurstState } from "./burst.ts";
-import { DAY, ignore } from "../support/time.ts";
-import { awaitBurst } from "./burst_wait.ts";
+import { addItem, type BurstCall, flush } from "./calls.ts";
 
 /** Options for {@linkcode debounce}. Times are milliseconds. */
 export interface DebounceOptions<Item> extends Pick<LockOptions, "ttl" | "maxHold" | "tags"> {
@@ -21,11 +30,18 @@ export interface DebounceOptions<Item> extends Pick<LockOptions, "ttl" | "maxHol
   keep?: number;
   /** Gets the burst's items in order of arrival. A call without an item adds none. */
   run: (items: Item[], context: { key: string; lease: Lease }) => unknown;
+  /** Items that have been in this many runs that threw or crashed go to `onGiveUp`. From 1 to 1,000. Default: no limit. */
+  attempts?: number;
+  /**
+   * Gets the items that have no attempt left, and the last run's error. They leave the burst once it returns, and the
+   * items that remain then run. It is given together with `attempts`.
+   */
+  onGiveUp?: (items: Item[], error: unknown, context: { key: string }) => unknown;
 }
 
 /**
  * Adds an item of at most 64 KiB of JSON to the key's burst. True in the one call that ran the burst, once it has.
- * False in the others, once a run has their item. A `signal` ends the wait, and leaves the item in the burst.
+ * False in the others, once a run has their item or it is cancelled. A `signal` ends the wait, and leaves the item in the burst.
  *
  * @throws {unknown} The error of `run`, in the call that ran it.
  * @throws {LockStoreError} If the store did not answer. The item may have been added.
@@ -36,6 +52,23 @@ export type Debounced<Item> = (
   options?: Pick<LockOptions, "signal" | "waitUntil">,
 ) => Promise<boolean>;
 
+/** What {@linkcode debounce} gives. Both methods work from any process. */
+export interface Debouncer<Item> extends Debounced<Item> {
+  /**
+   * Has the key's burst run now, with what failed runs have left, and resolves once a run has its items. It says
+   * whether there were any. If their callers have gone, the run is this process's, and its error is an `error` event.
+   *
+   * @throws {LockStoreError} If the store did not answer.
+   */
+  flush(key: string, options?: Pick<LockOptions, "signal" | "waitUntil">): Promise<boolean>;
+  /**
+   * Drops the key's items that no run has, and says whether there were any. Their callers get false.
+   *
+   * @throws {LockStoreError} If the store did not answer. The items may have been dropped.
+   */
+  cancel(key: string): Promise<boolean>;
+}
+
 const LARGEST_ITEM = 65_536;
 
 const RULES: Record<keyof DebounceOptions<unknown>, Check> = {
@@ -45,6 +78,8 @@ const RULES: Record<keyof DebounceOptions<unknown>, Check> = {
   maxWait: duration(0, 70 * DAY),
   keep: duration(1, 365 * DAY),
   run: callable,
+  attempts: whole(1, 1_000),
+  onGiveUp: callable,
 };
 
 /**
@@ -66,47 +101,45 @@ const RULES: Record<keyof DebounceOptions<unknown>, Check> = {
  *
  * @throws {TypeError | RangeError} For a bad option, or a Locker over several databases.
  */
-export function debounce<Item = unknown>(locker: Locker, options: DebounceOptions<Item>): Debounced<Item> {
-  const { name, run, quiet, maxWait = 10 * quiet, keep = DAY / 24, ...terms } = checkOptions(options, RULES, [
-    "name",
-    "quiet",
-    "run",
-  ]);
+export function debounce<Item = unknown>(locker: Locker, options: DebounceOptions<Item>): Debouncer<Item> {
+  const checked = checkOptions(options, RULES, ["name", "quiet", "run"]);
+  const { name, run, quiet, maxWait = 10 * quiet, keep = DAY / 24, attempts, onGiveUp, ...lockOptions } = checked;
   if (maxWait < quiet) outOfRange("maxWait", `at least quiet (${quiet}): ${maxWait}`);
+  expect(!attempts === !onGiveUp, "attempts and onGiveUp", "given together");
   const engine = engineOf(locker);
   const database = soleDatabase(engine, "debounce");
+  const terms = { quiet: Math.ceil(quiet), maxWait: Math.ceil(maxWait), keep: Math.ceil(keep), attempts };
 
-  return async (key, item, given = {}) => {
+  const burstOf = (key: string) => {
     isKey("key", key);
+    return new BurstState(database, `${encodeURIComponent(name)}:${key}`, terms);
+  };
+
+  const callFor = (key: string, given: Pick<LockOptions, "signal" | "waitUntil"> = {}): BurstCall => {
+    const burst = burstOf(key);
+    const own = checkOptions(given, rulesFor("signal", "waitUntil"));
+    return {
+      engine,
+      burst,
+      settings: onThisPlatform(privateSettings(engine, { ...lockOptions, ...own, renew: true, wait: 0 })),
+      work: {
+        key,
+        attempts: attempts ?? Infinity,
+        run: (items, lease) => run(items as Item[], { key, lease }),
+        onGiveUp: (items, error) => onGiveUp?.(items as Item[], error, { key }),
+      },
+    };
+  };
+
+  const debounced: Debounced<Item> = async (key, item, given) => {
+    const call = callFor(key, given);
     const json = toWholeJson("the item", item);
     if (byteLength(json) > LARGEST_ITEM) outOfRange("the item", "at most 64 KiB of JSON");
-    const own = checkOptions(given, rulesFor("signal", "waitUntil"));
-    const settings = onThisPlatform(privateSettings(engine, { ...terms, ...own, renew: true, wait: 0 }));
-    settings.signal?.throwIfAborted();
-    const burst = new BurstState(database, `${encodeURIComponent(name)}:${key}`, {
-      quiet: Math.ceil(quiet),
-      maxWait: Math.ceil(maxWait),
-      keep: Math.ceil(keep),
-    });
-
-    const takePart = async () => {
-      const turn = await awaitBurst(engine, burst, json, settings);
-      if (!turn) return false;
-      const { lease, taken } = turn;
-      try {
-        const items = (await burst.itemsOf(taken)).filter(Boolean).map((json) => fromJson<Item>(json));
-        lease.throwIfLost();
-        await run(items, { key, lease });
-      } catch (error) {
-        await lease.end(burst.end("failed")).catch(ignore);
-        throw error;
-      }
-      await lease.end(burst.end("succeeded")).catch(ignore);
-      lease.throwIfLost();
-      return true;
-    };
-    const ran = takePart();
-    keepAlive(settings.waitUntil, ran.catch(ignore));
-    return await ran;
+    return await addItem(call, json);
   };
+  const methods: Pick<Debouncer<Item>, "flush" | "cancel"> = {
+    flush: async (key, given) => await flush(callFor(key, given)),
+    cancel: async (key) => await burstOf(key).cancel(),
+  };
+  return Object.assign(debounced, methods);
 }

@@ -17,11 +17,14 @@ local texts = redis.call("HMGET", key, "state", "call:" .. terms.call)
 local start = Clock.now
 local state = texts[1] and cjson.decode(texts[1])
 or { version = start, swept = start, done = start, taken = start, last = start, largest = 0 }
+state.id = state.id or terms.call
+state.ripe = math.max(state.ripe or 0, state.taken)
+state.upTo = math.max(state.upTo or 0, state.taken)
 return { key = key, terms = terms, state = state, number = tonumber(texts[2]) }
 end
 function Burst.dueAt(burst)
 local state = burst.state
-if state.last == state.taken or state.last - state.taken >= Burst.FULL then
+if state.last == state.ripe or state.last - state.ripe >= Burst.FULL then
 return Clock.now
 end
 return math.min(state.lastAt + burst.terms.quiet, state.firstAt + burst.terms.maxWait)
@@ -29,11 +32,15 @@ end
 function Burst.view(burst)
 local state = burst.state
 return {
+id = state.id,
 name = burst.key,
+caller = state.caller,
 version = state.version,
 taken = state.taken,
-caller = state.caller,
-leader = math.min(state.last, state.taken + Burst.FULL),
+granted = state.runner and state.upTo or state.taken,
+ripe = state.ripe,
+cancelled = state.cancelled,
+leader = math.min(state.last, state.ripe + Burst.FULL),
 isRunning = state.runner ~= nil,
 due = Burst.dueAt(burst) - Clock.now,
 latest = (state.firstAt or 0) + burst.terms.maxWait - Clock.now,
@@ -58,15 +65,93 @@ return names
 end
 function Burst.page(key, first, last, largest)
 local count = math.min(math.floor(1000000 / math.max(largest, 1000)), last - first + 1)
-return count > 0 and redis.call("HMGET", key, unpack(Burst.fields("item", first, first + count - 1))) or {}
+local items = count > 0 and redis.call("HMGET", key, unpack(Burst.fields("item", first, first + count - 1))) or {}
+for position, item in ipairs(items) do
+items[position] = Reply.beside(item)
+end
+return items
 end
 return Burst
 end)()
 `;
 
+export const DEBOUNCE_LIB_RUN: string = `local Run = (function()
+local Run = {}
+function Run.isAlive(state, record)
+local holder = Holders.some(record)[1]
+return holder ~= nil and holder.token ~= nil and Tombstones.idOf(holder.token) == state.runner
+end
+function Run.firstKept(burst)
+local state = burst.state
+local keepsLeftovers = state.runner or state.failed and Clock.now < state.endedAt + burst.terms.keep
+return math.max(keepsLeftovers and state.first or state.taken + 1, state.done + 1)
+end
+function Run.countFailure(burst, message)
+local state = burst.state
+if not burst.terms.attempts then
+return
+end
+state.message = message
+state.failures = state.failures or {}
+table.insert(state.failures, state.upTo)
+while #state.failures > burst.terms.attempts do
+table.remove(state.failures, 1)
+end
+end
+return Run
+end)()
+`;
+
+export const DEBOUNCE_LIB_USE_UP: string = `local useUp = (function()
+local REMEMBERED = 20000
+local function delete(burst, fields)
+for first = 1, #fields, Burst.FULL do
+redis.call("HDEL", burst.key, unpack(fields, first, math.min(first + Burst.FULL - 1, #fields)))
+end
+end
+local function sweep(burst)
+local state = burst.state
+if state.checkpoint and Clock.now < state.checkpointAt + REMEMBERED then
+return
+end
+local upTo = math.min(state.checkpoint or state.swept, state.swept + 2 * Burst.FULL)
+local fields = Burst.fields("from", state.swept + 1, upTo)
+local calls = #fields > 0 and redis.call("HMGET", burst.key, unpack(fields)) or {}
+local others = Burst.fields("item", state.swept + 1, upTo)
+for _, call in ipairs(calls) do
+table.insert(others, "call:" .. (call or ""))
+end
+delete(burst, others)
+delete(burst, fields)
+state.swept = upTo
+if upTo == (state.checkpoint or upTo) then
+state.checkpoint = state.done
+state.checkpointAt = Clock.now
+end
+end
+local function useUp(burst, last)
+local state = burst.state
+local doneBefore = state.done
+state.done = math.max(state.done, last)
+state.taken = math.max(state.taken, last)
+state.ripe = math.max(state.ripe, last)
+state.first = math.max(state.first or 0, state.done + 1)
+state.largest = state.last > state.done and state.largest or 0
+if state.done >= state.upTo then
+state.failures = nil
+state.message = nil
+end
+sweep(burst)
+Burst.save(burst)
+delete(burst, Burst.fields("item", doneBefore + 1, state.done))
+end
+return useUp
+end)()
+`;
+
 export const BURST_ADD: Script = {
-  hash: "68adcb86122c132932bfe022f5a8330e068a5714",
-  flaggedHash: "804fcb6127b138ff06e2ad9d9748546db54b5d03",
+  hash: "b8d3905e1f5dc829b2290040c99663336b02a381",
+  flaggedHash: "8ceba502fb463e86e4ba5362c6c029593a007dd8",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, `local MOST_ITEMS = 10000
 local WHEN_FULL = 5000
 local burst = Burst.open(KEYS[1], cjson.decode(ARGV[2]))
@@ -78,7 +163,7 @@ return Reply.encode({ status = "late" })
 elseif state.last - state.done >= MOST_ITEMS and Clock.now < state.lastAt + WHEN_FULL then
 return Reply.encode({ status = "full" })
 else
-state.firstAt = state.last > state.taken and state.firstAt or Clock.now
+state.firstAt = state.last > state.ripe and state.firstAt or Clock.now
 state.lastAt = Clock.now
 state.last = state.last + 1
 state.largest = math.max(state.largest, #ARGV[3])
@@ -94,31 +179,41 @@ return Reply.encode(view)
 };
 
 export const BURST_BEGIN: Script = {
-  hash: "b5617cd393331127239d3f29a14e2147498b7e03",
-  flaggedHash: "f9017fc5274b28db3e9112bbd3289550b83e98c2",
-  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local ABANDONED_AFTER = 10000
+  hash: "2f836c2b533d1bf755c1972070c66b5e3d5a7e5c",
+  flaggedHash: "2ad9fb47332a333a919f8247f843e6ec1149f65a",
+  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, DEBOUNCE_LIB_RUN, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local ABANDONED_AFTER = 10000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
+local number = tonumber(Step.args[2])
 local state = burst.state
 local runner = Tombstones.idOf(Request.token)
-local isRetry = state.caller == burst.terms.call
 local function isAbandoned()
 return Clock.now > math.max(state.firstAt + burst.terms.maxWait, state.endedAt or 0) + ABANDONED_AFTER
 end
+local function isDue()
+return number <= state.ripe
+or (number <= state.ripe + Burst.FULL or isAbandoned()) and Burst.dueAt(burst) <= Clock.now
+end
 local function check()
-if not burst.number then
+if number > state.last then
 return { isGone = true }
 end
-local isNext = burst.number > state.taken and (burst.number <= state.taken + Burst.FULL or isAbandoned())
-if not isRetry and not (isNext and Burst.dueAt(burst) <= Clock.now) then
+local isCancelled = state.cancelled and state.cancelled.after < number and number <= state.cancelled.last
+if number <= state.taken or isCancelled or not isDue() then
 return Burst.view(burst)
 end
 end
 local function begin()
-local keepsLeftovers = state.runner or state.failed and Clock.now < state.endedAt + burst.terms.keep
-state.first = keepsLeftovers and state.first or state.taken + 1
-state.taken = isRetry and state.taken or math.max(math.min(state.last, state.taken + Burst.FULL), burst.number)
+if state.runner and (state.attempt == state.runner or state.taken == state.upTo) then
+Run.countFailure(burst)
+end
+state.first = Run.firstKept(burst)
+state.hasCompany = state.ripe > state.taken or state.last > state.taken + 1 or nil
+if number > state.ripe then
+state.ripe = math.max(math.min(state.last, state.ripe + Burst.FULL), number)
+end
+state.upTo = state.ripe
 state.runner = runner
-state.caller = burst.terms.call
+state.caller = nil
 Burst.save(burst)
 end
 local function isRunning()
@@ -132,68 +227,143 @@ end
 if answer.status ~= "granted" then
 return nil
 end
-local items = Burst.page(burst.key, state.first, state.taken, state.largest)
-return { first = state.first, last = state.taken, largest = state.largest, items = items }
+return {
+first = state.first,
+last = state.upTo,
+largest = state.largest,
+items = Burst.page(burst.key, state.first, state.upTo, state.largest),
+hasCompany = state.hasCompany,
+failures = state.failures,
+message = state.message,
+}
 end
 return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcome = outcome })
 `],
 };
 
-export const BURST_END: Script = {
-  hash: "e6f892f91813c6dc846757e202adbac28cc14686",
-  flaggedHash: "a647df1a5c598e4e484510d0760cceece32f039e",
-  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local REMEMBERED = 20000
-local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
+export const BURST_CANCEL: Script = {
+  hash: "e15517a8905e840f67f72c870fa2fa821ccb2bf8",
+  flaggedHash: "e6dba3da15fbd70c1a15fd3f9e48478961773371",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, DEBOUNCE_LIB_BURST, DEBOUNCE_LIB_RUN, DEBOUNCE_LIB_USE_UP, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
-local function delete(fields)
-for first = 1, #fields, Burst.FULL do
-redis.call("HDEL", burst.key, unpack(fields, first, math.min(first + Burst.FULL - 1, #fields)))
+local isRunning = Run.isAlive(state, Record.open(1))
+local first = isRunning and state.upTo + 1 or Run.firstKept(burst)
+local function decide()
+return { last = first <= state.last and state.last or nil }
 end
+local function emptyBehindRun(last)
+for from = first, last, Burst.FULL do
+local fields = {}
+for _, name in ipairs(Burst.fields("item", from, math.min(from + Burst.FULL - 1, last))) do
+table.insert(fields, name)
+table.insert(fields, "")
 end
-local function sweep()
-if state.checkpoint and Clock.now < state.checkpointAt + REMEMBERED then
+redis.call("HSET", burst.key, unpack(fields))
+end
+local isSequel = state.cancelled and state.cancelled.last == state.upTo
+state.cancelled = { after = isSequel and state.cancelled.after or state.upTo, last = last }
+state.taken = state.taken == state.upTo and last or state.taken
+state.ripe = math.max(state.ripe, last)
+state.upTo = last
+Burst.save(burst)
+end
+local function act(answer)
+local last = math.min(answer.last or 0, state.last)
+if last < first then
 return
-end
-local upTo = math.min(state.checkpoint or state.swept, state.swept + 2 * Burst.FULL)
-local fields = Burst.fields("from", state.swept + 1, upTo)
-local calls = #fields > 0 and redis.call("HMGET", burst.key, unpack(fields)) or {}
-local others = Burst.fields("item", state.swept + 1, upTo)
-for _, call in ipairs(calls) do
-table.insert(others, "call:" .. (call or ""))
-end
-delete(others)
-delete(fields)
-state.swept = upTo
-if upTo == (state.checkpoint or upTo) then
-state.checkpoint = state.done
-state.checkpointAt = Clock.now
+elseif isRunning then
+emptyBehindRun(last)
+else
+useUp(burst, last)
 end
 end
-local function before()
-if state.runner ~= Tombstones.idOf(Request.token) then
-return
+return onlyOnce(Step.keys[2], Request.sent, decide, act)
+`],
+};
+
+export const BURST_END: Script = {
+  hash: "e269ecee1d8643ee2e9cceacf87b3823732f3ec3",
+  flaggedHash: "f26df7390ff087cfebf543918a1d8a74f0facaa7",
+  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, DEBOUNCE_LIB_RUN, DEBOUNCE_LIB_USE_UP, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
+local how = Step.args[2]
+local details = cjson.decode(Step.args[3])
+local state = burst.state
+local function giveUp(last)
+last = state.cancelled and state.cancelled.after == last and state.cancelled.last or last
+state.taken = math.max(last, state.done)
+useUp(burst, last)
 end
-local doneBefore = state.done
+local function endRun()
 state.runner = nil
 state.caller = nil
 state.endedAt = Clock.now
-state.failed = Step.args[2] == "failed" or nil
-if not state.failed then
-state.done = state.taken
-state.largest = state.last > state.done and state.largest or 0
-sweep()
+state.failed = how ~= "succeeded" or nil
+if how == "succeeded" then
+return useUp(burst, state.upTo)
+end
+if how == "threw" then
+state.taken = state.upTo
+Run.countFailure(burst, details.message)
+end
+if details.givenUp then
+return giveUp(details.givenUp)
 end
 Burst.save(burst)
-delete(Burst.fields("item", doneBefore + 1, state.done))
+end
+local function before()
+if state.runner == Tombstones.idOf(Request.token) then
+endRun()
+end
+return Burst.view(burst)
 end
 return Release.run({ before = before })
 `],
 };
 
+export const BURST_FLUSH: Script = {
+  hash: "daaac3e6fdeb39f5acb6e03e4edfc13c57d1b2b9",
+  flaggedHash: "253fb229c2dbb5ca03e72eeb07d530dcc204928e",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, DEBOUNCE_LIB_BURST, DEBOUNCE_LIB_RUN, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
+local state = burst.state
+local isRunning = Run.isAlive(state, Record.open(1))
+local function decide()
+local first = isRunning and state.upTo + 1 or Run.firstKept(burst)
+return first <= state.last and { last = state.last, hasCallers = state.last > state.taken } or {}
+end
+local function act(answer)
+if not answer.last then
+return
+end
+if not isRunning and not answer.hasCallers and state.taken == answer.last then
+state.attempt = state.runner
+state.taken = Run.firstKept(burst) - 1
+end
+state.ripe = math.max(state.ripe, math.min(answer.last, state.last))
+Burst.save(burst)
+answer.view = Burst.view(burst)
+end
+return onlyOnce(Step.keys[2], Request.sent, decide, act)
+`],
+};
+
 export const BURST_READ: Script = {
-  hash: "e0153fd3f7fa124876cc76bbfca636ec1ec1a96f",
-  flaggedHash: "0f4ab933e66e3f366c971d07c17b1facdab65bf2",
+  hash: "b6226203145c0c926a00f5a8e6e5731bb2f383fe",
+  flaggedHash: "8421746c0850f3c39b2b02c30302af4579a22fc6",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, DEBOUNCE_LIB_BURST, `local wanted = cjson.decode(ARGV[1])
 return Reply.encode({ items = Burst.page(KEYS[1], wanted.first, wanted.last, wanted.largest) })
+`],
+};
+
+export const BURST_REPORT: Script = {
+  hash: "ab15b6470647ac52656c89eb984c87de163a0f5d",
+  flaggedHash: "eb24b0acd7aedaab737de5a16a1e4676dfe92fe3",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, DEBOUNCE_LIB_BURST, `local burst = Burst.open(KEYS[1], cjson.decode(ARGV[1]))
+local state = burst.state
+if state.runner == ARGV[2] then
+state.attempt = state.runner
+state.taken = ARGV[3] == "running" and state.upTo or state.taken
+Burst.save(burst)
+end
+return Reply.encode({})
 `],
 };

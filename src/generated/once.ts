@@ -9,8 +9,11 @@ import * as redis from "./redis.ts";
 
 export const ONCE_LIB_CACHE: string = `local Cache = (function()
 local Cache = {}
+function Cache.readNote(text)
+return text and cjson.decode(text) or { id = "" }
+end
 function Cache.open(keys, texts)
-return { keys = keys, value = texts[1], note = texts[2] and cjson.decode(texts[2]) or { id = "" } }
+return { keys = keys, value = texts[1], note = Cache.readNote(texts[2]) }
 end
 function Cache.copy(cache)
 return cache.note.hasCopy and redis.call("GET", cache.keys[3])
@@ -22,30 +25,44 @@ if text then
 return { text = text, id = cache.note.id, age = isNewer and cache.note.id ~= "" and "new" or "fresh" }
 end
 end
+function Cache.hasAwaitedFailed(cache, caller)
+return cache.note.failure ~= nil and cache.note.failure.id == caller.awaited
+end
 return Cache
 end)()
 `;
 
 export const ONCE_BEGIN: Script = {
-  hash: "a1900160c6ada1227802fc0a902521e4e116ac52",
-  flaggedHash: "5a383803487d035ea8fddbbf54b45f11fe0c36fe",
-  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, ONCE_LIB_CACHE, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local caller = cjson.decode(Step.args[1])
+  hash: "3c414ac65644d7be32c829d29f22c268fe21aad1",
+  flaggedHash: "6bcfa1afca782a2fd07aee0f14f9d1c8e625248b",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, ONCE_LIB_CACHE, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local caller = cjson.decode(Step.args[1])
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local note = cache.note
+local running
 local function isStaleWithin(window)
 return not cache.value and note.hasCopy and Clock.now < note.freshUntil + math.min(window, note.stale)
 end
 local servesStale = not caller.rejected and isStaleWithin(caller.stale)
-local function check()
-local news = Cache.news(cache, caller)
-local mustRest = not news and servesStale and Clock.now < (note.retryAt or 0)
-local text = mustRest and Cache.copy(cache)
-return news or text and { text = text, id = note.id, age = "stale" } or nil
+local hasFailed = note.failure and Clock.now < note.failure.keptUntil or Cache.hasAwaitedFailed(cache, caller)
+local function staleWithoutRefresh()
+local mustRest = hasFailed or Clock.now < (note.retryAt or 0)
+local text = servesStale and mustRest and Cache.copy(cache)
+return text and { text = text, id = note.id, age = "stale" }
+end
+local function check(records)
+local holder = Holders.some(records[1])[1]
+running = holder and holder.token and not holder.forgotten and Tombstones.idOf(holder.token) or nil
+local found = Cache.news(cache, caller) or staleWithoutRefresh()
+if found then
+found.text = Reply.beside(found.text)
+return found
+end
+return hasFailed and { failure = note.failure.message } or nil
 end
 local function outcomeOf(answer)
-local outcome = { id = note.id }
+local outcome = { id = note.id, running = running }
 if answer.status == "granted" or answer.status == "busy" and servesStale then
-outcome.text = cache.value or isStaleWithin(math.huge) and Cache.copy(cache) or nil
+outcome.text = Reply.beside(cache.value or isStaleWithin(math.huge) and Cache.copy(cache) or nil)
 outcome.age = cache.value and "fresh" or servesStale and "stale" or "expired"
 end
 return outcome
@@ -55,9 +72,9 @@ return Acquire.run({ check = check, outcome = outcomeOf })
 };
 
 export const ONCE_END: Script = {
-  hash: "afbe10c279586aa15902c41cbcc54dd164004300",
-  flaggedHash: "b4f004c84be140396b276b8bbe8b176f6d4569a9",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local FOR_WAITERS = 15000
+  hash: "a39a127bcfce328411cbb81298839923458b2e68",
+  flaggedHash: "44ad3392f1e1ea8cb4d9655a645d0df68ab023b2",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, ONCE_LIB_CACHE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local FOR_WAITERS = 15000
 local MOST_PUSHED = 8000
 local terms = cjson.decode(Step.args[1])
 local text = Step.args[2]
@@ -76,37 +93,43 @@ end
 redis.call("SET", Step.keys[2], cjson.encode(note), "PX", integer(life))
 end
 local function readNote()
-return cjson.decode(redis.call("GET", Step.keys[2]) or "{}")
+return Cache.readNote(redis.call("GET", Step.keys[2]))
 end
-local function rest()
+local function noteFailure()
 local note = readNote()
-if note.id then
-note.retryAt = Clock.now + terms.restFor
-redis.call("SET", Step.keys[2], cjson.encode(note), "XX", "KEEPTTL")
+local life = redis.call("PTTL", Step.keys[2])
+note.retryAt = terms.restFor and Clock.now + terms.restFor or note.retryAt
+if terms.keepError then
+note.failure = { id = id, keptUntil = Clock.now + terms.keepError, message = terms.message }
+life = math.max(life, terms.keepError, FOR_WAITERS)
 end
+if life > 0 then
+redis.call("SET", Step.keys[2], cjson.encode(note), "PX", integer(life))
+end
+end
+local function wasNoted()
+local note = readNote()
+return note.id == id or note.failure ~= nil and note.failure.id == id
 end
 local function before(stands, holder)
-if not stands then
-Reply.publish(terms.channel, {})
-return readNote().id == id and "stored"
-end
-local isStored = text ~= "" and not holder.forgotten
-if isStored then
+local counts = stands and not holder.forgotten
+local wakeup = {}
+if counts and text ~= "" then
 store()
-elseif terms.restFor then
-rest()
+wakeup = #text <= MOST_PUSHED and { name = Step.keys[1], news = { text = text, id = id, age = "new" } } or {}
+elseif counts and (terms.restFor or terms.keepError) then
+noteFailure()
 end
-local isPushed = isStored and #text <= MOST_PUSHED
-Reply.publish(terms.channel, isPushed and { name = Step.keys[1], news = { text = text, id = id, age = "new" } } or {})
-return isStored and "stored" or "forgotten"
+Reply.publish(terms.channel, wakeup)
+return counts or not stands and wasNoted()
 end
 return Release.run({ before = before })
 `],
 };
 
 export const ONCE_FORGET: Script = {
-  hash: "3983e65d5759f0a6c66a4c64524c11a8df5ca27f",
-  flaggedHash: "4e5c5fce33a1c5cfae607332f76ad4520ecc7e37",
+  hash: "8a0044db0d0cbe821506ffe067780739643a39d7",
+  flaggedHash: "2cb801d1bc9a73060e9400293b45c689f0494b00",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, ONCE_LIB_CACHE, `local function decide()
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local isStale = cache.note.hasCopy and Clock.now < cache.note.freshUntil + cache.note.stale
@@ -126,11 +149,18 @@ return onlyOnce(Step.keys[4], Request.sent, decide, act)
 };
 
 export const ONCE_LOOK: Script = {
-  hash: "6b0e4fbe95cc293fe1079a7686ef088f5fab4d26",
-  flaggedHash: "2060712284f414e4a6c41f16422f66b9392db005",
+  hash: "83f94ef88f47e5d3fcc37294e2ce047cf965ae46",
+  flaggedHash: "c16d51639f1c208315d4809fcb25029eacf64ed3",
   parts: [ONCE_LIB_CACHE, `local texts = redis.call("MGET", KEYS[1], KEYS[2], KEYS[4])
-local news = Cache.news(Cache.open(KEYS, texts), cjson.decode(ARGV[1]))
+local cache = Cache.open(KEYS, texts)
+local caller = cjson.decode(ARGV[1])
+local news = Cache.news(cache, caller)
+if news then
+local text = news.text
+news.text = { edgeLockLine = 1 }
+return cjson.encode({ edgeLock = 1, news = news }) .. "\\n>" .. text
+end
 local isTaken = texts[3] and string.find(texts[3], '"token":', 1, true) ~= nil
-return cjson.encode({ edgeLock = 1, news = news, isTaken = isTaken })
+return cjson.encode({ edgeLock = 1, mustWait = isTaken and not Cache.hasAwaitedFailed(cache, caller) })
 `],
 };

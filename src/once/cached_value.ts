@@ -21,11 +21,20 @@ export interface Found {
   age: "new" | "fresh" | "stale" | "expired";
 }
 
-/** What a caller knows: the last computation, and whether it refused that one's value. */
+/** What a caller knows of the key. Computations are named by the ids of their leases. */
 export interface Acquaintance {
+  /** The last computation that stored a value, and whether the caller refused that value. */
   known?: string;
   rejected?: true;
+  /** The computation that the caller saw running. */
+  awaited?: string;
 }
+
+/** What `begin` decides without a lease. A `failure` is a kept error's message, as JSON. */
+export type Verdict = Found | { failure: string };
+
+/** What `begin` tells with a grant or a refusal: the last computation, the one in the way, and any old value. */
+export type Outcome = { id: string; running?: string } & (Found | { text?: undefined });
 
 export interface Announcement {
   name?: string;
@@ -52,24 +61,30 @@ export class CachedValue {
     return text === null ? undefined : { text: text as string, age: "fresh" };
   }
 
-  look(caller: Acquaintance, signal?: AbortSignal): Promise<{ news?: Found; isTaken: boolean }> {
+  look(caller: Acquaintance, signal?: AbortSignal): Promise<{ news?: Found; mustWait?: boolean }> {
     const keys = [...this.#keys, this.database.name("lock", this.lockKey)];
     return this.database.rest.run(ONCE_LOOK, keys, [caller], { key: this.key, signal });
   }
 
-  /** Its verdict is `Found`. Its outcome has the last computation's `id`, and may be `Found` too. */
   begin(caller: Acquaintance, stale: number): Step {
     return { script: ONCE_BEGIN, keys: this.#keys, args: [{ ...caller, stale }] };
   }
 
-  /** Its outcome is `"stored"`, `"forgotten"`, or false if the lease was gone. */
+  /** Like `giveUp`, its outcome is false if the computation was forgotten or its lease was gone. */
   store(json: string, terms: { keep: number; stale: number }): Step {
     return this.#end(terms, MARK + json);
   }
 
   /** For a computation that gave nothing to store. `restFor` puts off the next refresh. */
-  giveUp(restFor?: number): Step {
-    return this.#end({ restFor }, "");
+  giveUp(restFor?: number, failure?: { keepError: number; message: string }): Step {
+    // As JSON, since cjson refuses text that is not well formed.
+    return this.#end({ restFor, ...failure, message: failure && JSON.stringify(failure.message) }, "");
+  }
+
+  /** Has the waiters look again. */
+  async wakeWaiters(): Promise<void> {
+    const nobody = { keys: [this.lockKey], token: crypto.randomUUID(), fence: 0 };
+    await new RedisStore(this.database).release(nobody, { step: this.giveUp(), keepsLease: true }, {});
   }
 
   async forget(): Promise<boolean> {
@@ -93,8 +108,8 @@ export class CachedValue {
   }
 }
 
-/** A script's reply escapes some characters twice, so each of those counts as four bytes. */
+/** A request carries the text inside JSON, where each quote and backslash takes two bytes. */
 export function isTooLargeToCache(json: string): boolean {
-  if (json.length * 4 <= LARGEST) return false;
-  return byteLength(json) + 3 * (json.length - json.replace(/["\\/]/g, "").length) > LARGEST;
+  if (json.length * 3 <= LARGEST) return false;
+  return byteLength(json) + json.length - json.replace(/["\\]/g, "").length > LARGEST;
 }

@@ -1,7 +1,8 @@
 import type { Engine } from "../lock/engine.ts";
-import type { Lease } from "../lock/lease.ts";
+import type { HeldLease } from "../lock/held_lease.ts";
 import type { Settings } from "../lock/options.ts";
-import type { CachedValue, Found } from "./cached_value.ts";
+import type { Acquaintance, CachedValue, Found } from "./cached_value.ts";
+import type { Moment } from "./moment.ts";
 
 /** A value as its JSON, which is "" for undefined. */
 export interface Value {
@@ -9,15 +10,33 @@ export interface Value {
   age: Found["age"];
 }
 
+/** What one caller found out, for itself and for those who follow it. */
+export type Answer =
+  & {
+    /** When the request was sent that showed it not to be forgotten. */
+    asOf: Moment;
+    /** With this, a caller that came later can still get the answer from the store, as one who waited for it. */
+    waited?: Acquaintance;
+  }
+  & (
+    | { status: "value"; value: Value }
+    /** A kept error. `refused` is a value that the caller would have had, but for its `accept`. */
+    | { status: "failure"; message: string; refused?: Value }
+  );
+
 /** One call of `once`. */
 export interface OnceCall {
   engine: Engine;
   cached: CachedValue;
   settings: Settings;
+  began: Moment;
   /** When to give up, by `now()`. */
   end: number;
+  /** How many callers in this process may follow another's wait. */
+  maxWaiters: number;
   stale: number;
-  compute(lease: Lease, previousJson: string): unknown;
+  keepError: number;
+  compute(lease: HeldLease, previousJson: string): unknown;
   keepFor(json: string): number;
   accepts(value: Value): boolean;
 }

@@ -1,7 +1,7 @@
 // Lets callers in one process share one piece of work. A flight is plain data. On Workers, where one request may not
 // wake another, each follower watches it with a timer of its own, and the leader shows that its request still runs.
 import { onAbort } from "../support/abort.ts";
-import { LockStoreError } from "../support/errors.ts";
+import { type BusyHolder, LockStoreError } from "../support/errors.ts";
 import { Inbox } from "../support/inbox.ts";
 import { isWorkers, showLife, SILENCE } from "../support/runtime.ts";
 import { now } from "../support/time.ts";
@@ -14,6 +14,8 @@ export type Landing<T> = { status: "landed"; value: T } | { status: "failed"; er
 export class Flight<T> {
   /** The leader has found that it has to wait or work, so followers' deadlines now count. */
   #isSlow = false;
+  /** Who was computing when the leader last looked, and when that was. */
+  #seen?: { holder: BusyHolder; at: number };
   #landing?: Landing<T>;
   #life = { lookedAt: now() };
   #followers = new Set<() => void>();
@@ -25,6 +27,11 @@ export class Flight<T> {
   /** How many follow it. */
   get size(): number {
     return this.#followers.size;
+  }
+
+  /** Who the followers are waiting for. */
+  get holder(): BusyHolder | undefined {
+    return this.#seen && { ...this.#seen.holder, age: Math.round(this.#seen.holder.age + now() - this.#seen.at) };
   }
 
   /** Does the work. Followers get its value, or its store error. Any other error is the leader's own. */
@@ -65,7 +72,8 @@ export class Flight<T> {
     }
   }
 
-  slowDown(): void {
+  slowDown(holder?: BusyHolder): void {
+    this.#seen = holder && { holder, at: now() };
     if (this.#isSlow) return;
     this.#isSlow = true;
     for (const wake of this.#followers) wake();

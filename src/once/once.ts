@@ -1,15 +1,15 @@
 import { callable, type Check, checkOptions, duration, orFunction } from "../support/check.ts";
-import { LockBusyError } from "../support/errors.ts";
-import { fromJson } from "../support/json.ts";
+import { LockError, LockStoreError } from "../support/errors.ts";
+import { fromJson, toWholeJson } from "../support/json.ts";
+import { DAY, now } from "../support/time.ts";
 import { type Engine, onThisPlatform, privateSettings, soleDatabase } from "../lock/engine.ts";
+import type { HeldLease } from "../lock/held_lease.ts";
 import type { Lease } from "../lock/lease.ts";
 import { isKey, type LockOptions, rulesFor } from "../lock/options.ts";
-import { CachedValue, type Found } from "./cached_value.ts";
-import { perScope } from "../redis/scope.ts";
-import { DAY, now } from "../support/time.ts";
-import { Flight } from "./flight.ts";
-import type { OnceCall, Value } from "./call.ts";
-import { obtain } from "./obtain.ts";
+import { CachedValue } from "./cached_value.ts";
+import type { OnceCall } from "./call.ts";
+import { thisMoment } from "./moment.ts";
+import { fallBackTogether, forgetFallback, obtainTogether, readTogether } from "./sharing.ts";
 
 /** Options for {@linkcode Locker.once}. Times are milliseconds. */
 export interface OnceOptions<T = unknown>
@@ -21,6 +21,13 @@ export interface OnceOptions<T = unknown>
   stale?: number;
   /** False treats a cached value as missing. It is not asked about a value that the caller waited for. */
   accept?(value: T): boolean;
+  /**
+   * If `compute` throws, those who waited and those who come within this time get a `LockError` with the code `failed`
+   * and the error's message, and nobody computes. Default 0, with which the next caller computes.
+   */
+  keepError?: number;
+  /** Gives the value when Redis fails. It is not cached, and callers in one process share one call. */
+  onStoreError?(error: LockStoreError): T | PromiseLike<T>;
 }
 
 /** Computes a value. `previous` is the value that has gone stale or was not accepted. */
@@ -31,70 +38,68 @@ const RULES: Record<keyof OnceOptions, Check> = {
   keep: orFunction(duration(1, 365 * DAY)),
   stale: duration(0, 365 * DAY),
   accept: callable,
+  keepError: duration(0, 365 * DAY),
+  onStoreError: callable,
 };
-
-const readsOf = perScope<Flight<Found | undefined>>();
-const missesOf = perScope<Flight<Value>>();
 
 export async function once<T>(engine: Engine, key: string, compute: Compute<T>, options: OnceOptions<T>): Promise<T> {
   isKey("key", key);
   callable("compute", compute);
-  const { keep = 60_000, stale = 0, accept, ...given } = checkOptions(options, RULES);
+  const { keep = 60_000, stale = 0, keepError = 0, accept, onStoreError, ...given } = checkOptions(options, RULES);
   const cached = new CachedValue(soleDatabase(engine, "once"), key);
   const settings = onThisPlatform(privateSettings(engine, given));
   const maxWaiters = given.maxWaiters ?? engine.defaults.maxWaiters ?? Infinity;
   settings.signal?.throwIfAborted();
 
+  let ownLease: HeldLease | undefined;
   const call: OnceCall = {
     engine,
     cached,
     settings,
+    began: thisMoment(),
     end: maxWaiters ? now() + settings.wait : 0,
+    maxWaiters,
     stale: Math.ceil(stale),
-    compute: (lease, previous) => compute(lease, fromJson<T>(previous)),
+    keepError: Math.ceil(keepError),
+    compute(lease, previous) {
+      ownLease = lease;
+      return compute(lease, fromJson<T>(previous));
+    },
     keepFor: (json) => typeof keep === "function" ? keep(fromJson<T>(json)) : keep,
     accepts: ({ json, age }) => age === "new" || (age === "fresh" || age === "stale" && stale > 0) && isAccepted(json),
   };
   const isAccepted = (json: string) => !accept || Boolean(accept(fromJson<T>(json)));
 
-  const found = await readTogether(cached, settings.signal);
-  const value = found && { json: cached.jsonOf(found), age: found.age };
-  return fromJson<T>((value && call.accepts(value) ? value : await obtainTogether(call, maxWaiters)).json);
+  try {
+    return fromJson<T>(await readOrObtain(call));
+  } catch (error) {
+    const cause = storeErrorBehind(error, ownLease);
+    if (!cause || !onStoreError) throw error;
+    const fallBack = async () => toWholeJson("what onStoreError gives", await onStoreError(cause));
+    return fromJson<T>(await fallBackTogether(call, cause, fallBack));
+  }
 }
 
 export async function forget(engine: Engine, key: string): Promise<boolean> {
   isKey("key", key);
   const cached = new CachedValue(soleDatabase(engine, "forget"), key);
   const existed = await cached.forget();
-  // What these have read may be from before.
-  for (const flightsOf of [readsOf, missesOf]) {
-    flightsOf(cached.database).get(cached.name)?.end({ status: "abandoned" });
-  }
+  forgetFallback(cached);
   return existed;
 }
 
-async function readTogether(cached: CachedValue, signal?: AbortSignal): Promise<Found | undefined> {
-  const reads = readsOf(cached.database);
-  while (reads.has(cached.name)) {
-    const landing = await reads.get(cached.name)!.follow(Infinity, signal);
-    if (landing?.status === "landed") return landing.value;
-    if (landing?.status === "failed") throw landing.error;
-  }
-  return await new Flight(reads, cached.name).lead(() => cached.read(signal));
+async function readOrObtain(call: OnceCall): Promise<string> {
+  const found = await readTogether(call);
+  const value = found && { json: call.cached.jsonOf(found), age: found.age };
+  if (value && call.accepts(value)) return value.json;
+  const answer = await obtainTogether(call);
+  if (answer.status === "failure") throw new LockError("failed", call.cached.key, answer.message);
+  return answer.value.json;
 }
 
-async function obtainTogether(call: OnceCall, maxWaiters: number): Promise<Value> {
-  const { engine, cached, settings, end } = call;
-  const misses = missesOf(cached.database);
-  for (let flight; (flight = misses.get(cached.name));) {
-    const landing = await flight.follow(flight.size < maxWaiters ? end : 0, settings.signal);
-    if (landing?.status === "landed" && call.accepts(landing.value)) return landing.value;
-    if (landing?.status === "failed") throw landing.error;
-    if (landing) continue;
-    const error = new LockBusyError(cached.lockKey, { retryAfter: 1_000, holders: 1, waiters: flight.size });
-    engine.emitter([cached.lockKey], settings)({ type: "busy", error });
-    throw error;
-  }
-  const flight = new Flight(misses, cached.name);
-  return await flight.lead(() => obtain(call, flight));
+/** What `compute` throws is the app's own error, unless it is the loss of a lease that the store failed to renew. */
+function storeErrorBehind(error: unknown, ownLease?: HeldLease): LockStoreError | undefined {
+  if (ownLease && error !== ownLease.loss) return undefined;
+  const cause = ownLease ? ownLease.loss?.cause : error;
+  return cause instanceof LockStoreError ? cause : undefined;
 }

@@ -10,8 +10,8 @@
  */
 export type LockStoreErrorCode = "unauthorized" | "quota" | "timeout" | "unreadable" | "unreachable" | "rejected";
 
-/** Every value of {@linkcode LockError.code}. */
-export type LockErrorCode = "busy" | "lost" | "interrupted" | "deadlock" | LockStoreErrorCode;
+/** Every value of {@linkcode LockError.code}. `failed` stands for an error that another caller's function threw. */
+export type LockErrorCode = "busy" | "lost" | "interrupted" | "deadlock" | "failed" | LockStoreErrorCode;
 
 /** The base of edge-lock's errors. Bad arguments give a plain `TypeError` or `RangeError` instead. */
 export class LockError extends Error {
@@ -125,5 +125,16 @@ export class LockStoreError extends LockError {
   /** Makes an error whose `cause` is the underlying failure. */
   constructor(code: LockStoreErrorCode, key: string, cause: Error) {
     super(code, key, `the lock store failed (${code}): ${cause.message}`, { cause });
+  }
+}
+
+const LONGEST_MESSAGE = 4_000;
+
+/** The message of whatever the app threw, short enough to store. */
+export function messageToKeep(thrown: unknown): string {
+  try {
+    return String((thrown as Error | undefined)?.message ?? thrown).slice(0, LONGEST_MESSAGE);
+  } catch {
+    return "an error without a message";
   }
 }

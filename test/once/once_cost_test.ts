@@ -126,8 +126,45 @@ test("50 callers in three processes find a token rejected, and exactly one refre
   assertEquals([await Promise.all(times(50, callApi)), server.refreshes], [times(50, () => "200"), 2]);
 });
 
-test("a value of 3 MB that is all quotes would pass the limit as a reply, and is not cached", async (world) => {
-  const quotes = '"'.repeat(1.5e6);
-  assertEquals([await world.locker.once("k", () => quotes) === quotes, world.seen("error")], [true, 1]);
-  assertEquals(await world.locker.once("k", () => "again"), "again");
+test("each quote counts twice towards the limit, as it does in a request", async (world) => {
+  const locker = world.lockerWith({ requestTimeout: 60_000 });
+  for (const [count, isCached] of [[1.8e6, true], [1.9e6, false]] as const) {
+    const quotes = '"'.repeat(count);
+    assert(await locker.once(`${count}`, () => quotes) === quotes);
+    assertEquals([await locker.once(`${count}`, () => "") === quotes, world.seen("error")], [
+      isCached,
+      isCached ? 0 : 1,
+    ]);
+  }
+});
+
+test("a page of 1 MB reaches a waiter, and a caller that takes it stale, at its own size", async (world) => {
+  const page = '<a href="/x/y">text</a>\n'.repeat(40_000);
+  const replies: number[] = [];
+  const client = clientOf(world.proxy);
+  const measured = async (reply: Promise<unknown>) => {
+    const text = await reply;
+    replies.push(typeof text === "string" ? text.length : JSON.stringify(text).length);
+    return text;
+  };
+  const locker = new Locker({
+    redis: {
+      get: client.get,
+      scan: client.scan,
+      eval: (...args) => measured(client.eval(...args)) as never,
+      evalsha: (...args) => measured(client.evalsha(...args)) as never,
+    },
+  });
+  const finish = Promise.withResolvers<string>();
+  const first = world.locker.once("k", () => finish.promise, { keep: () => 0, stale: 60_000 });
+  await until(() => world.seen("acquired"));
+  const waiter = locker.once("k", () => "");
+  await until(() => replies.length);
+  finish.resolve(page);
+  assert(await first === page && await waiter === page);
+  assert(await locker.once("k", () => "", { stale: 60_000 }) === page);
+  await until(async () => await world.locker.once("k", () => "") === "");
+
+  const overheads = replies.filter((size) => size > 1e5).map((size) => size - JSON.stringify(page).length);
+  assert(overheads.length === 2 && overheads.every((overhead) => overhead < 500), `${overheads}`);
 });

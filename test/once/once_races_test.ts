@@ -172,42 +172,6 @@ virtualTest("an accept that throws fails its own caller, and leaves the key free
   assertEquals(await locker.once("k", () => 3, { wait: 0 }), 3);
 });
 
-virtualTest("forget drops a fresh or stale value, once however often it is sent", async (scene) => {
-  const { locker, link } = scene.process({ retries: 1 });
-  for (const keep of [60_000, 1]) {
-    await locker.once("k", () => "old", { keep, stale: 60_000 });
-    link.strike({ failure: "cut after", repeats: [2_000, 100_000] });
-    assertEquals([await locker.forget("k"), await locker.forget("k")], [true, false]);
-    assertEquals(
-      await locker.once("k", (_, previous) => `after ${previous}`, { keep: 200_000, stale: 1 }),
-      "after undefined",
-    );
-    await sleep(101_000);
-    assertEquals(await locker.forget("k"), true);
-  }
-});
-
-virtualTest("a computation in flight at forget reaches its own caller, and nobody else", async (scene) => {
-  for (const isRemote of [false, true]) {
-    const [work, { locker }, key] = [counter(20_000), scene.process({ wait: Infinity }), `k${isRemote}`];
-    const first = await waiting(locker.once(key, work.compute), 100);
-    assertEquals(await (isRemote ? scene.process().locker : locker).forget(key), false);
-    assertEquals([await locker.once(key, work.compute), await first.result], [2, 1]);
-  }
-});
-
-virtualTest("a read on its way outlasts a forget only if another process made it, and only once", async (scene) => {
-  for (const [isRemote, shared] of [[false, "new"], [true, "old"]] as const) {
-    const [{ locker, link }, key] = [scene.process(), `k${isRemote}`];
-    await locker.once(key, () => "old");
-    link.strike({ inbound: 2_000 }, /^GET/);
-    const slow = await waiting(locker.once(key, () => "new"), 100);
-    await (isRemote ? scene.process().locker : locker).forget(key);
-    assertEquals([await locker.once(key, () => "new"), await slow.result], [shared, "old"]);
-    assertEquals(await locker.once(key, () => "new"), "new");
-  }
-});
-
 virtualTest("holdUntil in a computation keeps the lease, and does not put off the value", async (scene) => {
   const { locker } = scene.process();
   assertEquals(await locker.once("k", (lease) => (lease.holdUntil(sleep(1_000)), 1)), 1);
@@ -224,4 +188,15 @@ virtualTest("a store error of the computation's own goes to its caller alone", a
   );
   const results = await Promise.allSettled([failing, locker.once("k", () => 7)]);
   assertEquals([results[0].status, results[1]], ["rejected", { status: "fulfilled", value: 7 }]);
+});
+
+virtualTest("a caller that shares another's wait or computation learns who is in the way", async (scene) => {
+  const [computing, waitingToo] = [scene.process({ roundTrip: 0 }), scene.process({ roundTrip: 0 })];
+  await waiting(computing.locker.once("k", () => sleep(5_000), { meta: { job: 7 } }), 100);
+  await waiting(waitingToo.locker.once("k", () => {}), 900);
+  const [{ fence }] = (await computing.locker.inspect("once:k")).holders;
+  for (const { locker } of [computing, waitingToo]) {
+    const { holder } = await assertRejects(() => locker.once("k", () => {}, { wait: 0 }), LockBusyError);
+    assertEquals([holder?.fence, holder?.meta, holder?.age], [fence, { job: 7 }, 1_000]);
+  }
 });

@@ -1,5 +1,5 @@
 // Runs each of the library's scripts, and checks what it did.
-import { debounce } from "../../debounce/debounce.ts";
+import { takePart } from "../../debounce/runner.ts";
 import { idempotent } from "../../fetch/wrappers.ts";
 import { inspectRequest } from "../../idempotency/inspection.ts";
 import type { JobEnvelope } from "../../jobs/envelope.ts";
@@ -18,7 +18,8 @@ const KEEP = 60_000;
 
 export function featureChecks(redis: RedisClient, prefix: string): Checks {
   const locker = new Locker({ redis, prefix });
-  const database = soleDatabase(engineOf(locker), "doctor");
+  const engine = engineOf(locker);
+  const database = soleDatabase(engine, "doctor");
 
   return {
     async "locks"() {
@@ -53,21 +54,22 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
     },
 
     async "latch"() {
-      const latch = locker.latch("latch", { count: 2, ttl: KEEP });
-      mustBe("ids missing", [await latch.countDown("a"), await latch.countDown("b")], [1, 0]);
+      const latch = locker.latch("latch", { count: 1, ttl: KEEP });
+      mustBe("ids missing", await latch.countDown("a"), 0);
       return ok("a latch opens at its count");
     },
 
     async "debounce"() {
       const burst = new BurstState(database, "doctor:burst", { quiet: 0, maxWait: 0, keep: KEEP });
-      const { number } = await burst.add("1");
-      mustBe("a page of items", await burst.itemsOf({ first: number, last: number, largest: 1, items: [] }), ["1"]);
-      let given: number[] = [];
-      await debounce(locker, { name: "doctor", quiet: 0, keep: KEEP, run: (items: number[]) => given = items })(
-        "burst",
-        2,
-      );
-      mustBe("a burst's items", given, [1, 2]);
+      mustBe("flush and cancel with no item", [Boolean(await burst.flush()), await burst.cancel()], [false, false]);
+      const place = await burst.add("1");
+      const page = { first: place.number, last: place.number, largest: 1, items: [] };
+      mustBe("a page of items", await burst.itemsOf(page), ["1"]);
+      await burst.report("no runner", "running");
+      let given: unknown[] = [];
+      const work = { key: "burst", attempts: Infinity, run: (items: unknown[]) => given = items, onGiveUp() {} };
+      await takePart({ engine, burst, settings: engine.settings({ wait: 0 }), roundTrip: 0 }, work, place);
+      mustBe("a burst's items", given, [1]);
       return ok("a burst runs with its items");
     },
 

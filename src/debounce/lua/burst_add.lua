@@ -23,7 +23,7 @@ elseif not isRecent(tonumber(ARGV[1])) then
 elseif state.last - state.done >= MOST_ITEMS and Clock.now < state.lastAt + WHEN_FULL then
   return Reply.encode({ status = "full" })
 else
-  state.firstAt = state.last > state.taken and state.firstAt or Clock.now
+  state.firstAt = state.last > state.ripe and state.firstAt or Clock.now
   state.lastAt = Clock.now
   state.last = state.last + 1
   state.largest = math.max(state.largest, #ARGV[3])

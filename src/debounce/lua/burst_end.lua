@@ -1,64 +1,53 @@
--- The release script for a burst: a run that succeeded uses up its items, and one that failed leaves them.
+-- The release script for a burst: a run that succeeded uses up its items, and any other leaves them.
 --
--- The step's key: the burst. Its arguments: the terms; "succeeded" or "failed". See lib/burst.lua.
+-- The step's key: the burst. Its arguments: the terms; "succeeded", "threw" or "unused"; `{ message?, givenUp? }`.
+-- With `givenUp`, the items up to that one are used up, and the run's others wait for a run again.
+-- Outcome: a view. See lib/burst.lua.
 local Clock = require("redis.lib.clock")
 local Request = require("lock.lib.request")
 local Tombstones = require("lock.lib.tombstones")
 local Step = require("lock.lib.step")
 local Burst = require("debounce.lib.burst")
+local Run = require("debounce.lib.run")
+local useUp = require("debounce.lib.use_up")
 local Release = require("lock.lib.release")
 
--- A call is recognised for at least this long after its run, by when no copy of it is recent.
-local REMEMBERED = 20000
-
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
+local how = Step.args[2]
+local details = cjson.decode(Step.args[3])
 local state = burst.state
 
-local function delete(fields)
-  for first = 1, #fields, Burst.FULL do
-    redis.call("HDEL", burst.key, unpack(fields, first, math.min(first + Burst.FULL - 1, #fields)))
-  end
+local function giveUp(last)
+  -- Cancelled items that follow go too, since they are no reason for a run.
+  last = state.cancelled and state.cancelled.after == last and state.cancelled.last or last
+  state.taken = math.max(last, state.done)
+  useUp(burst, last)
 end
 
--- `checkpoint` is how far the runs had come at `checkpointAt`. Once that is long ago, those calls can be forgotten.
-local function sweep()
-  if state.checkpoint and Clock.now < state.checkpointAt + REMEMBERED then
-    return
-  end
-  local upTo = math.min(state.checkpoint or state.swept, state.swept + 2 * Burst.FULL)
-  -- Items are named too, in case the script that should have deleted them was killed.
-  local fields = Burst.fields("from", state.swept + 1, upTo)
-  local calls = #fields > 0 and redis.call("HMGET", burst.key, unpack(fields)) or {}
-  local others = Burst.fields("item", state.swept + 1, upTo)
-  for _, call in ipairs(calls) do
-    table.insert(others, "call:" .. (call or ""))
-  end
-  delete(others)
-  delete(fields)
-  state.swept = upTo
-  if upTo == (state.checkpoint or upTo) then
-    state.checkpoint = state.done
-    state.checkpointAt = Clock.now
-  end
-end
-
--- A run whose lease has lapsed still counts, as long as no other has taken its items.
-local function before()
-  if state.runner ~= Tombstones.idOf(Request.token) then
-    return
-  end
-  local doneBefore = state.done
+local function endRun()
   state.runner = nil
   state.caller = nil
   state.endedAt = Clock.now
-  state.failed = Step.args[2] == "failed" or nil
-  if not state.failed then
-    state.done = state.taken
-    state.largest = state.last > state.done and state.largest or 0
-    sweep()
+  state.failed = how ~= "succeeded" or nil
+  if how == "succeeded" then
+    return useUp(burst, state.upTo)
+  end
+  if how == "threw" then
+    state.taken = state.upTo
+    Run.countFailure(burst, details.message)
+  end
+  if details.givenUp then
+    return giveUp(details.givenUp)
   end
   Burst.save(burst)
-  delete(Burst.fields("item", doneBefore + 1, state.done))
+end
+
+-- A run whose lease has lapsed still counts, as long as no other has been granted its items.
+local function before()
+  if state.runner == Tombstones.idOf(Request.token) then
+    endRun()
+  end
+  return Burst.view(burst)
 end
 
 return Release.run({ before = before })

@@ -1,11 +1,18 @@
 -- A cached value has three keys: the value, which expires after `keep`; a note of the computation that made it; and
 -- a copy that outlives it, for `stale` and for those who waited. The note is `{ id, freshUntil, stale, hasCopy?,
--- retryAt? }`. An earlier release writes only the value.
+-- retryAt?, failure? }`, or `{ id = "", failure }` if there is no value. An earlier release writes only the value.
+--
+-- `failure` is the last error that was to be kept: `{ id, keptUntil, message }`, with the message as JSON. It is in the
+-- note so that any release's `forget` deletes it, and any release's new value replaces it.
 local Cache = {}
+
+function Cache.readNote(text)
+  return text and cjson.decode(text) or { id = "" }
+end
 
 -- `keys` are the value, the note and the copy. `texts` are what the first two hold.
 function Cache.open(keys, texts)
-  return { keys = keys, value = texts[1], note = texts[2] and cjson.decode(texts[2]) or { id = "" } }
+  return { keys = keys, value = texts[1], note = Cache.readNote(texts[2]) }
 end
 
 function Cache.copy(cache)
@@ -20,6 +27,11 @@ function Cache.news(cache, caller)
   if text then
     return { text = text, id = cache.note.id, age = isNewer and cache.note.id ~= "" and "new" or "fresh" }
   end
+end
+
+-- Whether the computation that the caller waited for has left an error.
+function Cache.hasAwaitedFailed(cache, caller)
+  return cache.note.failure ~= nil and cache.note.failure.id == caller.awaited
 end
 
 return Cache
