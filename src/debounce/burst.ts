@@ -4,18 +4,9 @@ import type { Source } from "../redis/channels.ts";
 import type { Database } from "../redis/database.ts";
 import { unreadable } from "../redis/failure.ts";
 import { list } from "../redis/reply.ts";
-import type { Script } from "../redis/script.ts";
 import { idOf, type Step } from "../lock/store/protocol.ts";
 import { RedisStore } from "../lock/store/redis_store.ts";
-import {
-  BURST_ADD,
-  BURST_BEGIN,
-  BURST_CANCEL,
-  BURST_END,
-  BURST_FLUSH,
-  BURST_READ,
-  BURST_REPORT,
-} from "../generated/debounce.ts";
+import { BURST_ADD, BURST_BEGIN, BURST_CONTROL, BURST_END, BURST_READ, BURST_REPORT } from "../generated/debounce.ts";
 
 /** Times are whole milliseconds. */
 export interface BurstTerms {
@@ -100,14 +91,12 @@ export class BurstState {
 
   /** Gives the place of the last item that no run has, if there is one. */
   async flush(): Promise<Place | undefined> {
-    const { last, view, hasCallers } = await this.#runOnce<{ last?: number; view: View; hasCallers: boolean }>(
-      BURST_FLUSH,
-    );
+    const { last, view, hasCallers } = await this.#control("flush");
     return last === undefined ? undefined : { number: last, view, standsBy: hasCallers };
   }
 
   async cancel(): Promise<boolean> {
-    return (await this.#runOnce<{ last?: number }>(BURST_CANCEL)).last !== undefined;
+    return (await this.#control("cancel")).last !== undefined;
   }
 
   /** Its verdict is a `View` or `{ isGone }`. A refusal's outcome is a `View`, and a grant's is a `Batch`. */
@@ -143,8 +132,8 @@ export class BurstState {
     return this.database.broadcasts(quickHash(this.#name));
   }
 
-  #runOnce<Fields>(script: Script): Promise<Fields> {
-    const step = { script, keys: [this.#name, this.database.newMarker()], args: [this.#terms] };
-    return new RedisStore(this.database).runOnLock<Fields>(this.lockKey, step);
+  #control(action: "flush" | "cancel"): Promise<{ last?: number; hasCallers: boolean; view: View }> {
+    const step = { script: BURST_CONTROL, keys: [this.#name, this.database.newMarker()], args: [this.#terms, action] };
+    return new RedisStore(this.database).runOnLock(this.lockKey, step);
   }
 }

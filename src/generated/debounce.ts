@@ -241,17 +241,25 @@ return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcom
 `],
 };
 
-export const BURST_CANCEL: Script = {
-  hash: "e15517a8905e840f67f72c870fa2fa821ccb2bf8",
-  flaggedHash: "e6dba3da15fbd70c1a15fd3f9e48478961773371",
+export const BURST_CONTROL: Script = {
+  hash: "3fad80ef93c8186090e1b01efbec46b3e0259122",
+  flaggedHash: "b98b119be5257066ffc9c4805d5aa01237f6e1ef",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, DEBOUNCE_LIB_BURST, DEBOUNCE_LIB_RUN, DEBOUNCE_LIB_USE_UP, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
 local isRunning = Run.isAlive(state, Record.open(1))
 local first = isRunning and state.upTo + 1 or Run.firstKept(burst)
 local function decide()
-return { last = first <= state.last and state.last or nil }
+return first <= state.last and { last = state.last, hasCallers = state.last > state.taken } or {}
 end
-local function emptyBehindRun(last)
+local function flush(last, hasCallers)
+if not isRunning and not hasCallers and state.taken == last then
+state.attempt = state.runner
+state.taken = first - 1
+end
+state.ripe = math.max(state.ripe, last)
+Burst.save(burst)
+end
+local function cancelBehindRun(last)
 for from = first, last, Burst.FULL do
 local fields = {}
 for _, name in ipairs(Burst.fields("item", from, math.min(from + Burst.FULL - 1, last))) do
@@ -268,12 +276,16 @@ state.upTo = last
 Burst.save(burst)
 end
 local function act(answer)
-local last = math.min(answer.last or 0, state.last)
-if last < first then
+if not answer.last then
 return
-elseif isRunning then
-emptyBehindRun(last)
-else
+end
+local last = math.min(answer.last, state.last)
+if Step.args[2] == "flush" then
+flush(last, answer.hasCallers)
+answer.view = Burst.view(burst)
+elseif last >= first and isRunning then
+cancelBehindRun(last)
+elseif last >= first then
 useUp(burst, last)
 end
 end
@@ -317,32 +329,6 @@ end
 return Burst.view(burst)
 end
 return Release.run({ before = before })
-`],
-};
-
-export const BURST_FLUSH: Script = {
-  hash: "daaac3e6fdeb39f5acb6e03e4edfc13c57d1b2b9",
-  flaggedHash: "253fb229c2dbb5ca03e72eeb07d530dcc204928e",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, DEBOUNCE_LIB_BURST, DEBOUNCE_LIB_RUN, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
-local state = burst.state
-local isRunning = Run.isAlive(state, Record.open(1))
-local function decide()
-local first = isRunning and state.upTo + 1 or Run.firstKept(burst)
-return first <= state.last and { last = state.last, hasCallers = state.last > state.taken } or {}
-end
-local function act(answer)
-if not answer.last then
-return
-end
-if not isRunning and not answer.hasCallers and state.taken == answer.last then
-state.attempt = state.runner
-state.taken = Run.firstKept(burst) - 1
-end
-state.ripe = math.max(state.ripe, math.min(answer.last, state.last))
-Burst.save(burst)
-answer.view = Burst.view(burst)
-end
-return onlyOnce(Step.keys[2], Request.sent, decide, act)
 `],
 };
 

@@ -6,6 +6,7 @@ import { test } from "../support/world.ts";
 test("a latch counts each id once, and wakes its waiters by push", async (world) => {
   const side = await world.another();
   const latch = world.locker.latch("a,\nb", { count: 2 });
+  await world.locker.latch("to load the script", { count: 1 }).countDown(1);
   const started = performance.now();
   const opened = side.locker.latch("a,\nb", { count: 2 }).wait({ wait: 2_000 }).then(() => performance.now() - started);
   await until(() => side.proxy.traffic.requests === 3);

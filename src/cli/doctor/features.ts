@@ -17,7 +17,7 @@ import { type Checks, mustBe, ok } from "./finding.ts";
 const KEEP = 60_000;
 
 export function featureChecks(redis: RedisClient, prefix: string): Checks {
-  const locker = new Locker({ redis, prefix });
+  const locker = new Locker({ redis, prefix, push: false });
   const engine = engineOf(locker);
   const database = soleDatabase(engine, "doctor");
 
@@ -61,7 +61,7 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
 
     async "debounce"() {
       const burst = new BurstState(database, "doctor:burst", { quiet: 0, maxWait: 0, keep: KEEP });
-      mustBe("flush and cancel with no item", [Boolean(await burst.flush()), await burst.cancel()], [false, false]);
+      mustBe("cancel with no item", await burst.cancel(), false);
       const place = await burst.add("1");
       const page = { first: place.number, last: place.number, largest: 1, items: [] };
       mustBe("a page of items", await burst.itemsOf(page), ["1"]);

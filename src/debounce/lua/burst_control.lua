@@ -1,7 +1,8 @@
--- Drops the items that no run has. See lock/lua/lib/request.lua for KEYS and ARGV.
+-- Flushes or cancels the items that no run has. See lock/lua/lib/request.lua for KEYS and ARGV.
 --
--- The step's keys: the burst; a marker for this request. Its argument: the terms. See lib/burst.lua.
--- Reply: `{ last }`, the last of those items; or `{}` if there is none.
+-- The step's keys: the burst; a marker for this request. Its arguments: the terms; "flush" or "cancel".
+-- Reply: `{ last, hasCallers }`, where `last` is the last of those items, with a `view` for a flush; or `{}` if there
+-- is none. See lib/burst.lua.
 local onlyOnce = require("redis.lib.only_once")
 local Request = require("lock.lib.request")
 local Record = require("lock.lib.record")
@@ -16,12 +17,22 @@ local isRunning = Run.isAlive(state, Record.open(1))
 local first = isRunning and state.upTo + 1 or Run.firstKept(burst)
 
 local function decide()
-  return { last = first <= state.last and state.last or nil }
+  return first <= state.last and { last = state.last, hasCallers = state.last > state.taken } or {}
+end
+
+local function flush(last, hasCallers)
+  -- All that there is was left by a run. It waits again, so that the caller can tell when another run has it.
+  if not isRunning and not hasCallers and state.taken == last then
+    state.attempt = state.runner
+    state.taken = first - 1
+  end
+  state.ripe = math.max(state.ripe, last)
+  Burst.save(burst)
 end
 
 -- The run may yet leave its own items, and the marks allow no gap after those. So the later ones are emptied, and go
 -- the way of the run's. `cancelled` tells their callers, who need not wait to hear that it has begun.
-local function emptyBehindRun(last)
+local function cancelBehindRun(last)
   for from = first, last, Burst.FULL do
     local fields = {}
     for _, name in ipairs(Burst.fields("item", from, math.min(from + Burst.FULL - 1, last))) do
@@ -39,12 +50,17 @@ local function emptyBehindRun(last)
 end
 
 local function act(answer)
-  local last = math.min(answer.last or 0, state.last)
-  if last < first then
+  if not answer.last then
     return
-  elseif isRunning then
-    emptyBehindRun(last)
-  else
+  end
+  -- A script that was killed is run again, and the burst may have moved on meanwhile.
+  local last = math.min(answer.last, state.last)
+  if Step.args[2] == "flush" then
+    flush(last, answer.hasCallers)
+    answer.view = Burst.view(burst)
+  elseif last >= first and isRunning then
+    cancelBehindRun(last)
+  elseif last >= first then
     useUp(burst, last)
   end
 end
