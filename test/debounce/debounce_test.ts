@@ -137,6 +137,7 @@ virtualTest("a burst that is full, and whose callers have all left, is run by a 
 });
 
 test("at 1,000 items the burst runs at once, and keys and names are apart", async ({ locker }) => {
+  await debounce(locker, { name: "to load the scripts", quiet: 0, run() {} })("k");
   const runs: [string, number][] = [];
   const reply = debounce<number>(locker, {
     name: "a",
