@@ -2,23 +2,24 @@
 import { assertEquals } from "@std/assert";
 import { type LockBusyError, type LockOptions } from "../../mod.ts";
 import type { Scene } from "../simulator/scene.ts";
-import { virtualTest } from "../support/virtual.ts";
+import { sentAt, virtualTest } from "../support/virtual.ts";
 import { sleep } from "../support/wait.ts";
 
-const HOUR = 3_600_000;
+const MONTH = 30 * 86_400_000;
 
-/** A leader stays for an hour, beside a standby. Gives the commands that each would run in 30 days, to two digits. */
-async function monthlyCommands(scene: Scene, options: LockOptions): Promise<number[]> {
+/** A leader stays for `ms`, beside a standby. Gives the commands that each would run in 30 days, to two digits. */
+async function monthlyCommands(scene: Scene, options: LockOptions, ms: number): Promise<number[]> {
   const [leader, standby] = [scene.process(), scene.process()];
   const lease = await leader.locker.acquire("leader", options);
   const standBy = (): Promise<unknown> =>
     standby.locker.withLock("leader", () => {}, options)
       .catch(({ retryAfter }: LockBusyError) => sleep(retryAfter + 100).then(standBy));
-  await Promise.all([standBy(), sleep(HOUR).then(() => lease.release())]);
-  return [leader, standby].map(({ link }) => Number((link.requests * 4 * 24 * 30).toPrecision(2)));
+  await Promise.all([standBy(), sleep(ms + 1_000).then(() => lease.release())]);
+  const requests = [leader, standby].map(({ link }) => sentAt(link, /"kind"/, 1_000).filter((at) => at < ms).length);
+  return requests.map((count) => Number((count * 4 * MONTH / ms).toPrecision(2)));
 }
 
 virtualTest("a standby that tries again costs a small part of one that waits in the queue", async (scene) => {
-  assertEquals(await monthlyCommands(scene, { ttl: 120_000, wait: 0 }), [260_000, 95_000]);
-  assertEquals(await monthlyCommands(scene, { wait: Infinity }), [3_100_000, 4_600_000]);
+  assertEquals(await monthlyCommands(scene, { ttl: 120_000, wait: 0 }, 3_600_000), [260_000, 95_000]);
+  assertEquals(await monthlyCommands(scene, { wait: Infinity }, 300_000), [3_100_000, 4_600_000]);
 });

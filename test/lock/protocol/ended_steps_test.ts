@@ -1,6 +1,7 @@
 // A lease can outlast its step: `holdUntil` keeps it, or the release is killed after the step's part. A copy of the
 // acquire request then finds its caller still holding the key, and must not begin the step again.
 import { assertEquals } from "@std/assert";
+import { idempotencyOf, idempotent } from "edge-lock/fetch";
 import { debounce, defineJob, type Lease } from "../../../mod.ts";
 import { guarded, post, summary } from "../../http/support.ts";
 import { enqueued, verdict } from "../../jobs/support.ts";
@@ -68,4 +69,23 @@ virtualTest("a job that has been put off spends no more of its rate, and keeps i
     );
     assertEquals([verdicts, ran], [["retry", "order", "order", "done", "done"], [1, 1, 2]], `${way}`);
   }
+});
+
+virtualTest("a step does not begin again after a lease that was never released has expired", async (scene) => {
+  const [dying, other] = [scene.process(), scene.process()];
+  const request = () => new Request("http://app.invalid", { method: "POST", headers: { "Idempotency-Key": "k" } });
+  dying.link.strike({ repeats: [3_000] }, /"offer"/);
+  await dying.machine.run(() =>
+    idempotent({ locker: dying.locker, scope: "s", ttl: 1_000 }, (request) => {
+      idempotencyOf(request)!.lease.holdUntil(sleep(500));
+      return new Response("try again", { status: 500 });
+    })(request())
+  );
+  dying.machine.kill();
+  await sleep(3_100);
+  const retry = idempotent(
+    { locker: other.locker, scope: "s" },
+    (request) => Response.json(idempotencyOf(request)!.attempt),
+  );
+  assertEquals(await (await retry(request())).json(), 2);
 });
