@@ -8,9 +8,9 @@ import * as lock from "./lock.ts";
 import * as redis from "./redis.ts";
 
 export const PROBE: Script = {
-  hash: "24589dba3d26037671eca1f454ba8baceada460e",
-  flaggedHash: "a40e968fb1540465259e4522d3f43efa45088eba",
-  parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `redis.call("SET", KEYS[1], "first", "PX", "1000")
+  hash: "8a1f346c529a154a497013f17c17771d7f11652f",
+  flaggedHash: "b0f97275d1b33da289d613117220dbf6cf866677",
+  parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `redis.call("SET", KEYS[1], "first", "PX", "1000")
 redis.call("SET", KEYS[1], "second", "XX", "KEEPTTL")
 local keepsExpiry = redis.call("PTTL", KEYS[1]) > 0
 local isExact = integer(cjson.decode('{"n":"1700000000123456"}').n + 1) == "1700000000123457"
@@ -22,9 +22,9 @@ return Reply.encode({ works = keepsExpiry and isExact })
 };
 
 export const PROBE_READERS: Script = {
-  hash: "7e7085304f60508c6a649916a51a508ef256de91",
-  flaggedHash: "a560462c10113f510e28261fb98f042345290a38",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, `local LIFE = 20000
+  hash: "e70f7da2daa8eca2cd1f12adedce6bb25543dbad",
+  flaggedHash: "9afa33112540f5546ab3e5861821d72406601df3",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, `local LIFE = 20000
 local state = { fence = tostring(Limits.SMALL), born = "0", waiting = 0, gone = {}, holders = {} }
 for position = 1, Limits.SMALL do
 state.holders[position] = {

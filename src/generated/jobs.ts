@@ -315,9 +315,9 @@ end)()
 `;
 
 export const JOB_DELETE: Script = {
-  hash: "5f186878238ab533b12b3bd9cee68c02127ceae0",
-  flaggedHash: "7533464318953d08e57fb7a6eca61b59693c4ac4",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, `local matching = {}
+  hash: "56fcf937c6c0508d7f353461346a1fad7221842f",
+  flaggedHash: "e40468d0669cfb81213a92b7a16da4dcd7ef47c7",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, `local matching = {}
 for position, text in ipairs(redis.call("MGET", unpack(KEYS, 2))) do
 local wanted = ARGV[position + 1]
 if text and (wanted == "" or wanted == text) then
@@ -337,9 +337,9 @@ return onlyOnce(KEYS[1], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_END: Script = {
-  hash: "205c91ac35faa03308c20fa31572161885e41c51",
-  flaggedHash: "1cbb45b9184e587d412c6f28d8e2e456a8f2abe9",
-  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
+  hash: "b1132d924daaf8354bfcbb3fb9b083ad20c6704d",
+  flaggedHash: "eb104674bc1e04cd7a5e6415320b0a3074c62878",
+  parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local me = Tombstones.idOf(Request.token)
 local function finish(progress)
 if not progress.isDone then
@@ -378,9 +378,9 @@ return Release.run({ before = before })
 };
 
 export const JOB_MARK: Script = {
-  hash: "19eed25931c9125b55f55afdd23dba33c9fd47e6",
-  flaggedHash: "c72fe124cfa98ccd38524ddc2a4b122d6a35397b",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, JOBS_LIB_JOB, redis.REDIS_LIB_INTEGER, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(KEYS, ARGV[2], ARGV[3])
+  hash: "dd00cb27d221c9c9f1da7505425052632810f2ec",
+  flaggedHash: "c67b14a426b1025dc363717595b17f4f05468fc4",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, JOBS_LIB_JOB, redis.REDIS_LIB_INTEGER, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(KEYS, ARGV[2], ARGV[3])
 local status = "ok"
 if not isRecent(tonumber(ARGV[1])) then
 status = "late"
@@ -401,9 +401,9 @@ return Reply.encode({ status = status })
 };
 
 export const JOB_PAUSE: Script = {
-  hash: "df96c6622875dcefc5fb305f35e41d2983ee4b5c",
-  flaggedHash: "1ec6463a3f2ccc29e9a5931851ecf735ff5541f6",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, `local present = Clock.now + math.max(redis.call("PTTL", KEYS[1]), 0)
+  hash: "543255e65df15012f8ca55c749b343dcf5b5f0a7",
+  flaggedHash: "70c58925792c01fb275ffb2a29eb112999115052",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, `local present = Clock.now + math.max(redis.call("PTTL", KEYS[1]), 0)
 local function decide()
 return { ends = math.max(ARGV[3] + (ARGV[2] == "for" and Clock.now or 0), present) }
 end
@@ -417,9 +417,9 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_READ: Script = {
-  hash: "373ca6dfe143118f8c9249c35d0b4ad7a1adcdd7",
-  flaggedHash: "1d78005b12346b5f6fc56529ca7a9db1f60c5c1e",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local function readOrder(orderKey, expectedKey)
+  hash: "52e3006142e650cf203009a6b3ad4ac8483a8b58",
+  flaggedHash: "6d3dfe463c3f1593e563b1544029de4d194a09ff",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, `local function readOrder(orderKey, expectedKey)
 local first = redis.call("ZRANGE", orderKey, 0, 0)[1]
 if not first then
 return { count = 0 }
@@ -449,9 +449,9 @@ return Reply.encode({ entries = entries })
 };
 
 export const JOB_START: Script = {
-  hash: "8a628e9c0c48a6c351d1f43469a225a2f055de68",
-  flaggedHash: "17b6b90d5d459576245a43ff947189f981931e21",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
+  hash: "0aa635aab3cd7e9b735c4080218d7392f0003b08",
+  flaggedHash: "9c36241e63a933b41154375a33932f6603f470de",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)
 local progress = Progress.read()

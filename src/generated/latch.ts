@@ -6,9 +6,9 @@ import type { Script } from "../redis/script.ts";
 import * as redis from "./redis.ts";
 
 export const LATCH: Script = {
-  hash: "3598dcc163576421f64353805872129d6c5a776a",
-  flaggedHash: "a7aa3aa967541bbb7892269ab377a04f65cffe17",
-  parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local latch = cjson.decode(ARGV[1])
+  hash: "838800845213b877d840103eb95819ccef02ad9c",
+  flaggedHash: "873e5b2300f0257f1a8f1898069199604ec5c78e",
+  parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local latch = cjson.decode(ARGV[1])
 if latch.id then
 redis.call("SADD", KEYS[1], latch.id)
 redis.call("PEXPIRE", KEYS[1], integer(latch.ttl))

@@ -1876,9 +1876,9 @@ end)()
 `;
 
 export const FORCE_RELEASE: Script = {
-  hash: "b3c921fa7d30a41ee49cb96dec194897571e9551",
-  flaggedHash: "be33b17f7befc55abac36af8456fb3b05d292147",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, LOCK_LIB_FENCE, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local record = Record.open(1)
+  hash: "2262028bf8e0ff3cdac7c32b5bb5d0e07531a9ea",
+  flaggedHash: "2f9d7a00df36abaee0c396d68332037b5a0aaffe",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, LOCK_LIB_FENCE, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local record = Record.open(1)
 local state = record.state
 if state.forced ~= Request.token then
 if not isRecent(Request.sent) or (state.forced or "") ~= ARGV[2] then
@@ -1899,9 +1899,9 @@ return Reply.encode({ held = not state.forcedNobody, again = state.evicting, las
 };
 
 export const INSPECT: Script = {
-  hash: "668f737695c86779cc490e8fa5ff429c410c450a",
-  flaggedHash: "182b1f117ab378d23791dbcb973b0009516c88b3",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, LOCK_LIB_FORMATS, `local texts = redis.call("MGET", unpack(KEYS))
+  hash: "1266f150d2da4d9c77e0e70e99f951841869521d",
+  flaggedHash: "8573e9a18625e656555484bd32cc40826da2d131",
+  parts: [redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, LOCK_LIB_FORMATS, `local texts = redis.call("MGET", unpack(KEYS))
 for position = 1, #KEYS do
 local text = texts[position] or ""
 local header = Formats.crowdHeader(text)
@@ -1916,9 +1916,9 @@ return Reply.encode({ texts = texts })
 };
 
 export const INSPECT_CROWD: Script = {
-  hash: "0d147aa9ef15cb186ac6f00493ff28bc8a2ceb2a",
-  flaggedHash: "5016e2c866f35c2083a00064755ccfd3036726af",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, `local page = redis.call("HSCAN", KEYS[1], ARGV[1], "COUNT", 200)
+  hash: "6dacfb5b4062244677f3793511d17450ba27d1a2",
+  flaggedHash: "5a0ba716dae6466b682db3be39b7db799ed4a567",
+  parts: [redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, `local page = redis.call("HSCAN", KEYS[1], ARGV[1], "COUNT", 200)
 local fields = {}
 local members = {}
 for position = 1, #page[2], 2 do
@@ -1937,9 +1937,9 @@ return Reply.encode({ cursor = page[1], fields = fields, alive = alive })
 };
 
 export const INTERRUPT: Script = {
-  hash: "ef08c82f0182c0418f2a77d7249471835ffd9e11",
-  flaggedHash: "5e42d5cc03453c9302fef4d1778f875e5b2e2d58",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local PROMPT = 250
+  hash: "2179c7735c1c07541b837a23bc7d037ea6289f71",
+  flaggedHash: "eba44e1b971c613c58f2ea7a08aeb41b1105c4f7",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local PROMPT = 250
 local MARKER_LIFE = "60000"
 local call = cjson.decode(Step.args[1])
 local record = Record.open(1)
@@ -1973,8 +1973,8 @@ return Reply.encode(answer)
 };
 
 export const LOCK: Script = {
-  hash: "3eff7c5dc54a2f119c01dbe7e2ea99c43d935427",
-  flaggedHash: "4f92de97dc015a2aa40637b628649daae10b0ede",
+  hash: "14c517a46cd083849592f011c5e91ef628048940",
+  flaggedHash: "a40c3304e5e602cecc78a7861ba8c197bffdb230",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released
@@ -1983,7 +1983,7 @@ end
 if grant then
 return grant
 end
-`, redis.REDIS_LIB_REPLY, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_FAST_CROWD_HEARTBEAT, `local stillQueued = heartbeatInCrowd()
+`, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_FAST_CROWD_HEARTBEAT, `local stillQueued = heartbeatInCrowd()
 if stillQueued then
 return stillQueued
 end

@@ -6,9 +6,9 @@ import type { Script } from "../redis/script.ts";
 import * as redis from "./redis.ts";
 
 export const STATS_ADD: Script = {
-  hash: "a7904f54bdf499ecc7ba5bc7e6133d678bfb5d59",
-  flaggedHash: "356a6b6c5c16db5eaec97307142de0394d7d6e63",
-  parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local MARKER_LIFE = "60000"
+  hash: "8ada1f88de249c8edd49b08e0c0c4ebe134671ec",
+  flaggedHash: "a0a44903fa85faf7aaabe8950041e364c8274bf4",
+  parts: [redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local MARKER_LIFE = "60000"
 local isFirstCopy = redis.call("SET", KEYS[1], "1", "NX", "PX", MARKER_LIFE)
 local names = {}
 for position, tag in ipairs(cjson.decode(ARGV[1])) do
@@ -29,9 +29,9 @@ return Reply.encode({})
 };
 
 export const STATS_READ: Script = {
-  hash: "f13de78b207f70778dd1fb91d7b606162e9c5d89",
-  flaggedHash: "0e51f53cda6cd639d40afc421de100dd96e2a8ed",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local command = cjson.decode(ARGV[1])
+  hash: "8c07d99e375b628422a9b7b0410470533959bf56",
+  flaggedHash: "f94b2453e0599bc8b7a018dd3d88302e88c95e12",
+  parts: [redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local command = cjson.decode(ARGV[1])
 local items = redis.call(command[1], KEYS[1], unpack(command, 2))
 for position = 1, #items do
 items[position] = items[position] or "0"

@@ -1,6 +1,23 @@
 // Written by `deno task lua`. Read and edit the feature's lua/ folder, not this file.
 // deno-fmt-ignore-file
 
+export const REDIS_LIB_BESIDE: string = `local Beside = (function()
+local Beside = {}
+local texts = {}
+function Beside.add(text)
+if not text then
+return text
+end
+table.insert(texts, text)
+return { edgeLockLine = #texts }
+end
+function Beside.join(json)
+return #texts == 0 and json or json .. "\\n>" .. table.concat(texts, "\\n>")
+end
+return Beside
+end)()
+`;
+
 export const REDIS_LIB_CLOCK: string = `local Clock = (function()
 local time = redis.call("TIME")
 local Clock = {}
@@ -49,22 +66,15 @@ end)()
 export const REDIS_LIB_REPLY: string = `local Reply = (function()
 local Reply = {}
 local unpublished
-local beside = {}
 local function toJson(fields)
 fields.edgeLock = 1
 fields.now = Clock.now
 fields.unpublished = unpublished
 return cjson.encode(fields)
 end
-function Reply.beside(text)
-if not text then
-return text
-end
-table.insert(beside, text)
-return { edgeLockLine = #beside }
-end
+Reply.beside = Beside.add
 function Reply.encode(fields)
-return #beside == 0 and toJson(fields) or toJson(fields) .. "\\n>" .. table.concat(beside, "\\n>")
+return Beside.join(toJson(fields))
 end
 function Reply.publish(channel, fields)
 if type(redis.pcall("PUBLISH", "edge-lock:" .. channel, toJson(fields))) ~= "number" then

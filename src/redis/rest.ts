@@ -10,6 +10,8 @@ import { joinWave } from "./waves.ts";
 
 /** Another caller's body is waited for this long, in case its request hangs or has ended with a Worker's. */
 const BODY_IN_FLIGHT = 1_000;
+/** So many misses are sent again at once. After a pause each would need a request, since each has its own timer. */
+const QUICK_MISSES = 4;
 /** How often a script that the store killed is run again. Every script is safe to repeat, and that completes it. */
 const RERUNS = 2;
 
@@ -116,7 +118,7 @@ export class Rest {
       if (hasArrived || body.arrivals === arrivals && now() >= body.expectedUntil) {
         return await this.#sendBody((isFlagged ? KEY_LOCKING : "") + script.parts.join(""), body, run);
       }
-      if (misses && body.arrivals === arrivals) await sleep(Math.min(10 * 2 ** misses, BODY_IN_FLIGHT / 4));
+      if (misses >= QUICK_MISSES && body.arrivals === arrivals) await sleep(BODY_IN_FLIGHT / 4);
       hasArrived = body.arrivals > arrivals;
     }
   }

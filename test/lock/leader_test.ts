@@ -1,6 +1,6 @@
 // The figures of "A month of a leader" in docs/performance.md.
 import { assertEquals } from "@std/assert";
-import { type LockBusyError, type LockOptions } from "../../mod.ts";
+import type { LockBusyError, LockOptions } from "../../mod.ts";
 import type { Scene } from "../simulator/scene.ts";
 import { sentAt, virtualTest } from "../support/virtual.ts";
 import { sleep } from "../support/wait.ts";
@@ -20,6 +20,6 @@ async function monthlyCommands(scene: Scene, options: LockOptions, ms: number): 
 }
 
 virtualTest("a standby that tries again costs a small part of one that waits in the queue", async (scene) => {
-  assertEquals(await monthlyCommands(scene, { ttl: 120_000, wait: 0 }, 3_600_000), [260_000, 95_000]);
+  assertEquals(await monthlyCommands(scene, { ttl: 120_000, wait: 0 }, 3_600_000), [260_000, 86_000]);
   assertEquals(await monthlyCommands(scene, { wait: Infinity }, 300_000), [3_100_000, 4_600_000]);
 });

@@ -80,3 +80,15 @@ test("200 copies of one request, through two Deno processes and workerd under fa
   const replies = new Set(await Promise.all(times(200, (i) => send(urls[i % 3]))));
   assertEquals([[...replies].map((reply) => reply.slice(0, 3)), await world.redis.get("runs")], [["201"], 1]);
 });
+
+test("in workerd, 500 first requests at once on a new database all succeed, and send under 2 MB", async (world) => {
+  const { url, token } = world.proxy;
+  await using worker = await runScript(await bundle("test/fixtures/first_calls_worker.ts"), {
+    bindings: { url, token },
+  });
+  await world.proxy.flushScripts();
+  world.proxy.inject("delay", { ms: 55 });
+  const answers = await Promise.all(times(500, async (i) => (await fetch(`${worker.url}/${i}`)).text()));
+  const { bytes } = world.proxy.traffic;
+  assertEquals([new Set(answers), bytes < 2_000_000], [new Set(["locked"]), true], `${bytes} bytes`);
+});

@@ -12,8 +12,9 @@ for (const workers of [false, true]) {
   virtualTest(`${workers ? "on Workers, " : ""}a burst sends a missing script once`, async (scene) => {
     scene.store.hasScripts = false;
     const { locker, link } = scene.process();
+    link.fate = ({ commands }) => ({ outbound: commands.some(([name]) => name === "EVAL") ? 30 : 0 });
     await Promise.all(times(500, (i) => locker.withLock(`${i}`, (lease) => lease.extend())));
-    assertEquals(bodiesOn(link), 1);
+    assertEquals([bodiesOn(link), link.requests < 40], [1, true], `${link.requests} requests`);
   }, { workers });
 }
 

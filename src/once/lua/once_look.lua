@@ -2,6 +2,7 @@
 --
 -- KEYS: those of lib/cache.lua; the lock's record. ARGV: `{ known, rejected?, awaited? }`.
 -- Reply: `{ news }`, or `{ mustWait }`, which may be true although the lease has expired.
+local Beside = require("redis.lib.beside")
 local Cache = require("once.lib.cache")
 
 local texts = redis.call("MGET", KEYS[1], KEYS[2], KEYS[4])
@@ -11,9 +12,8 @@ local caller = cjson.decode(ARGV[1])
 -- The replies have the form of redis/lua/lib/reply.lua, which would cost a third command to read the clock.
 local news = Cache.news(cache, caller)
 if news then
-  local text = news.text
-  news.text = { edgeLockLine = 1 }
-  return cjson.encode({ edgeLock = 1, news = news }) .. "\n>" .. text
+  news.text = Beside.add(news.text)
+  return Beside.join(cjson.encode({ edgeLock = 1, news = news }))
 end
 local isTaken = texts[3] and string.find(texts[3], '"token":', 1, true) ~= nil
 return cjson.encode({ edgeLock = 1, mustWait = isTaken and not Cache.hasAwaitedFailed(cache, caller) })

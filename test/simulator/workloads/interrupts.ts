@@ -102,7 +102,7 @@ export function interrupts(run: Run): Workload {
   async function interrupt({ locker, name }: Actor): Promise<void> {
     // With a wrong clock, a process's very first request can look prompt when it is not.
     if (!await locker.inspect("a").catch(run.expected)) return;
-    const fence = chance(0.3) ? [...callers.values()].findLast(({ lease }) => lease)?.lease!.fence : undefined;
+    const fence = chance(0.3) ? [...callers.values()].findLast(({ lease }) => lease)?.lease?.fence : undefined;
     const stop = { fence, endedAt: Infinity };
     const reason = `${stops.push(stop) - 1}`;
     // A waiter that meets faults may have lost its place, and is then not there.

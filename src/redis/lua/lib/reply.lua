@@ -1,11 +1,11 @@
 -- Every reply and wake-up is a JSON object with the field `edgeLock`, which tells it from a faked or foreign one.
 -- reply.ts reads them.
+local Beside = require("redis.lib.beside")
 local Clock = require("redis.lib.clock")
 
 local Reply = {}
 
 local unpublished
-local beside = {}
 
 local function toJson(fields)
   fields.edgeLock = 1
@@ -14,18 +14,10 @@ local function toJson(fields)
   return cjson.encode(fields)
 end
 
--- Gives what stands in a reply for a user's text, which has no line break. The text follows the JSON, on a line of its
--- own, since cjson is slow and can make it six times as long. A wake-up has one line, and cannot carry it.
-function Reply.beside(text)
-  if not text then
-    return text
-  end
-  table.insert(beside, text)
-  return { edgeLockLine = #beside }
-end
+Reply.beside = Beside.add
 
 function Reply.encode(fields)
-  return #beside == 0 and toJson(fields) or toJson(fields) .. "\n>" .. table.concat(beside, "\n>")
+  return Beside.join(toJson(fields))
 end
 
 -- Wake-ups only save time, so a server that refuses PUBLISH does not fail the script. The reply reports it.
