@@ -11,11 +11,12 @@ const MONTH = 30 * 86_400_000;
 async function monthlyCommands(scene: Scene, options: LockOptions, ms: number): Promise<number[]> {
   const [leader, standby] = [scene.process(), scene.process()];
   const lease = await leader.locker.acquire("leader", options);
+  const from = scene.now + 1_000;
   const standBy = (): Promise<unknown> =>
     standby.locker.withLock("leader", () => {}, options)
       .catch(({ retryAfter }: LockBusyError) => sleep(retryAfter + 100).then(standBy));
   await Promise.all([standBy(), sleep(ms + 1_000).then(() => lease.release())]);
-  const requests = [leader, standby].map(({ link }) => sentAt(link, /"kind"/, 1_000).filter((at) => at < ms).length);
+  const requests = [leader, standby].map(({ link }) => sentAt(link, /"kind"/, from).filter((at) => at < ms).length);
   return requests.map((count) => Number((count * 4 * MONTH / ms).toPrecision(2)));
 }
 
