@@ -33,8 +33,9 @@ export type { ConnectionOptions } from "./src/redis/connect.ts";
 export { serialize } from "./src/hono/serialize.ts";
 export { idempotent } from "./src/hono/idempotent.ts";
 export type { GuardMiddleware, IdempotentOptions, SerializeOptions } from "./src/hono/options.ts";
-export type { Idempotency } from "./src/http/exchange.ts";
-export type { GuardOptions, IdempotentOptionsFor, SerializeOptionsFor } from "./src/http/options.ts";
+export type { GuardOptions, SerializeOptionsFor } from "./src/http/options.ts";
+export type { Idempotency } from "./src/idempotency/context.ts";
+export type { IdempotentOptionsFor } from "./src/idempotency/options.ts";
 
 export { defineJob, type Job } from "./src/jobs/job.ts";
 export { consumeBatch, type ConsumeOptions, type QueueMessage } from "./src/jobs/cloudflare.ts";

@@ -1,4 +1,4 @@
-import { isScope } from "../http/options.ts";
+import { isScope } from "../idempotency/options.ts";
 import { inspectRequest, type RequestInfo, type RequestState } from "../idempotency/inspection.ts";
 import { engineOf } from "../lock/engine.ts";
 import type { Locker } from "../locker.ts";

@@ -1,9 +1,12 @@
 /**
  * `serialize` and `idempotent` for any `(request, ...rest) => Response`: a Next.js route, a Worker's `fetch`,
- * `Deno.serve` or `Bun.serve`. It needs nothing of Hono.
+ * `Deno.serve` or `Bun.serve`. The first argument may also have a `request`, as in SvelteKit, Astro, React Router and
+ * Cloudflare Pages. It needs nothing of Hono.
  *
  * @module
  */
 export { type FetchHandler, type Guarded, idempotencyOf, idempotent, leaseOf, serialize } from "./wrappers.ts";
-export type { Idempotency } from "../http/exchange.ts";
-export type { GuardOptions, IdempotentOptionsFor, SerializeOptionsFor } from "../http/options.ts";
+export type { HandlerArgs } from "./context.ts";
+export type { GuardOptions, SerializeOptionsFor } from "../http/options.ts";
+export type { Idempotency } from "../idempotency/context.ts";
+export type { IdempotentOptionsFor } from "../idempotency/options.ts";

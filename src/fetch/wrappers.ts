@@ -1,22 +1,27 @@
-import { callable } from "../support/check.ts";
-import type { Guard, Idempotency } from "../http/exchange.ts";
-import { idempotentGuard } from "../idempotency/idempotent.ts";
-import type { IdempotentOptionsFor, SerializeOptionsFor } from "../http/options.ts";
+import type { Guard } from "../http/context.ts";
+import type { SerializeOptionsFor } from "../http/options.ts";
+import { stateOf } from "../http/request_state.ts";
 import { serializeGuard } from "../http/serialize.ts";
-import { passageOf } from "../http/passage.ts";
+import { type Idempotency, idempotencyIn, type IdempotentContext } from "../idempotency/context.ts";
+import { idempotentGuard } from "../idempotency/idempotent.ts";
+import type { IdempotentOptionsFor } from "../idempotency/options.ts";
 import type { Lease } from "../lock/lease.ts";
-import { exchangeOf } from "./exchange.ts";
+import { callable } from "../support/check.ts";
+import { contextOf, type HandlerArgs, requestIn } from "./context.ts";
 
-/** A function from a request, and whatever else its platform passes, to a response. */
-export type FetchHandler<Args extends [Request, ...unknown[]]> = (...args: Args) => Response | Promise<Response>;
+/** A function from a request, and whatever else its platform passes, to a response or another `Result`. */
+export type FetchHandler<Args extends HandlerArgs, Result = Response> = (...args: Args) => Result | Promise<Result>;
 
-/** A handler with a guard around it. It takes the same arguments. */
-export type Guarded<Args extends [Request, ...unknown[]]> = (...args: Args) => Promise<Response>;
+/** A handler with a guard around it. It takes the same arguments, and gives its result or the guard's own response. */
+export type Guarded<Args extends HandlerArgs, Result = Response> = (...args: Args) => Promise<Result | Response>;
 
-function wrap<Args extends [Request, ...unknown[]]>(guard: Guard<Args>, handler: FetchHandler<Args>): Guarded<Args> {
+function wrap<Args extends HandlerArgs, Result>(
+  guard: Guard<IdempotentContext<Args>>,
+  handler: FetchHandler<Args, Result>,
+): Guarded<Args, Result> {
   callable("handler", handler);
-  const guarded = function (this: unknown, ...args: Args) {
-    return guard(exchangeOf(guard, args, () => handler.apply(this, args)));
+  const guarded = async function (this: unknown, ...args: Args) {
+    return await guard(contextOf(guard, args, () => handler.apply(this, args))) as Result | Response;
   };
   // `Deno.serve` passes a handler only as many arguments as it declares.
   return Object.defineProperty(guarded, "length", { value: Math.max(handler.length, 2) });
@@ -40,10 +45,10 @@ function wrap<Args extends [Request, ...unknown[]]>(guard: Guard<Args>, handler:
  *
  * @throws {TypeError | RangeError} For a bad option.
  */
-export function serialize<Args extends [Request, ...unknown[]] = [request: Request]>(
+export function serialize<Args extends HandlerArgs = [request: Request], Result = Response>(
   options: NoInfer<SerializeOptionsFor<Args>>,
-  handler: FetchHandler<Args>,
-): Guarded<Args> {
+  handler: FetchHandler<Args, Result>,
+): Guarded<Args, Result> {
   return wrap(serializeGuard(options), handler);
 }
 
@@ -64,10 +69,10 @@ export function serialize<Args extends [Request, ...unknown[]] = [request: Reque
  *
  * @throws {TypeError | RangeError} For a bad option, or a Locker over several databases.
  */
-export function idempotent<Args extends [Request, ...unknown[]] = [request: Request]>(
+export function idempotent<Args extends HandlerArgs = [request: Request], Result = Response>(
   options: NoInfer<IdempotentOptionsFor<Args>>,
-  handler: FetchHandler<Args>,
-): Guarded<Args> {
+  handler: FetchHandler<Args, Result>,
+): Guarded<Args, Result> {
   return wrap(idempotentGuard(options), handler);
 }
 
@@ -77,13 +82,13 @@ export function idempotent<Args extends [Request, ...unknown[]] = [request: Requ
  *
  * @throws {TypeError} If this is not the request that a wrapper passed to its handler.
  */
-export function leaseOf<Found extends Lease | undefined = Lease>(request: Request): Found {
-  const passage = passageOf(request);
-  if (!passage) throw new TypeError("leaseOf needs the request that serialize passed to the handler, not a copy");
-  return passage.held.at(-1)?.lease as Lease | undefined as Found;
+export function leaseOf<Found extends Lease | undefined = Lease>(request: HandlerArgs[0]): Found {
+  const state = stateOf(requestIn(request));
+  if (!state) throw new TypeError("leaseOf needs the request that serialize passed to the handler, not a copy");
+  return state.held.at(-1)?.given as Lease | undefined as Found;
 }
 
 /** What `idempotent` knows of this request. Undefined if the handler runs unguarded, as it does without a key. */
-export function idempotencyOf(request: Request): Idempotency | undefined {
-  return passageOf(request)?.idempotency;
+export function idempotencyOf(request: HandlerArgs[0]): Idempotency | undefined {
+  return idempotencyIn(stateOf(requestIn(request)));
 }

@@ -24,8 +24,15 @@ end
 return cjson.decode(string.sub(text, #MARK + 1, headEnd - 1)), string.sub(text, headEnd + 1)
 end
 function Stored.write(state, attempt, response, life)
-local head =
-{ state = state, fingerprint = Stored.terms.fingerprint, attempt = attempt, by = Stored.me, at = Clock.now }
+local head = {
+state = state,
+fingerprint = Stored.terms.fingerprint,
+content = Stored.terms.content,
+attempt = attempt,
+by = Stored.me,
+at = Clock.now,
+leased = state == "streaming" or nil,
+}
 redis.call("SET", Step.keys[1], MARK .. cjson.encode(head) .. "\\n" .. response, "PX", integer(life))
 end
 return Stored
@@ -33,19 +40,31 @@ end)()
 `;
 
 export const REQUEST_BEGIN: Script = {
-  hash: "624904060204e4ace9ba2fbf7335c538c8d29524",
-  flaggedHash: "f1ac7f23a491df6b4851716a8cb40b947746b9c6",
+  hash: "3831c8852d3c6b5783f29d2d8c4b25c30c22df96",
+  flaggedHash: "23b2f54ed1ae1a242d812b6d2fbe51da45a6054f",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, IDEMPOTENCY_LIB_STORED, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local STREAMING = 30000
 local head, response = Stored.read()
-local function check()
+local function isSameRequest()
+local fingerprint, content = Stored.terms.fingerprint, Stored.terms.content
+return head.fingerprint == fingerprint
+or head.fingerprint == ""
+or fingerprint == ""
+or content ~= nil and head.content == content
+end
+local function isFlowing(record)
+if head.leased then
+return record.tally.holders > 0
+end
+return Clock.now <= head.at + STREAMING
+end
+local function check(records)
 if head.state == "free" then
 return nil
 end
-local fingerprint = Stored.terms.fingerprint
-if head.fingerprint ~= fingerprint and head.fingerprint ~= "" and fingerprint ~= "" then
+if not isSameRequest() then
 return { status = "different" }
 end
-if head.state == "streaming" and Clock.now > head.at + STREAMING then
+if head.state == "streaming" and not isFlowing(records[1]) then
 return { status = "unkept" }
 end
 if head.state ~= "running" then
@@ -67,13 +86,13 @@ return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcom
 };
 
 export const REQUEST_END: Script = {
-  hash: "96813e06893cad41d3513b45e243f874352140cf",
-  flaggedHash: "70d6a4daf0766bfe4673e81487e04dae75715dd7",
+  hash: "789b5c1e4ee64c2e358059afa87d642f17fd9d5d",
+  flaggedHash: "e3c6d9031bee4390363103d1d292e406b781e24d",
   parts: [redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, IDEMPOTENCY_LIB_STORED, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local function before(stands)
 local state = Step.args[2]
 local head = Stored.read()
 local hasEnded = head.by == Stored.me and head.state ~= "running"
-local endsStream = hasEnded and head.state == "streaming" and state == "done"
+local endsStream = hasEnded and head.state == "streaming" and (state == "done" or state == "unkept")
 if stands and not hasEnded or endsStream then
 Stored.write(state, head.attempt, Step.args[3], Stored.terms.keep)
 end

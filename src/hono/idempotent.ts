@@ -1,9 +1,9 @@
 import type { Context, Env, Input } from "../support/hono_types.ts";
-import type { LockStoreError } from "../support/errors.ts";
-import type { Idempotency } from "../http/exchange.ts";
+import type { LockLostError, LockStoreError } from "../support/errors.ts";
+import type { Idempotency } from "../idempotency/context.ts";
 import { idempotentGuard } from "../idempotency/idempotent.ts";
 import { toMiddleware } from "./middleware.ts";
-import type { GuardMiddleware, IdempotentOptions, Open, OpenInput } from "./options.ts";
+import type { GuardMiddleware, Hook, IdempotentOptions, Open, OpenInput, StatusOf } from "./options.ts";
 
 /**
  * Hono middleware that runs the handler once for each idempotency key, under a renewed lease, and gives its response
@@ -25,16 +25,32 @@ import type { GuardMiddleware, IdempotentOptions, Open, OpenInput } from "./opti
  *
  * @throws {TypeError | RangeError} For a bad option, or a Locker over several databases, when the route is defined.
  */
-export function idempotent<E extends Env = Open, P extends string = Open, I extends Input = OpenInput>(
+export function idempotent<
+  E extends Env = Open,
+  P extends string = Open,
+  I extends Input = OpenInput,
+  Down extends Response = Response,
+  Lost extends Response = Response,
+>(
   options: IdempotentOptions<E, P, I> & {
     required: true;
-    onStoreError?: (c: Context<E, P, I>, error: LockStoreError) => Response | Promise<Response>;
+    onStoreError?: Hook<Context<E, P, I>, LockStoreError, Down>;
+    onLost?: Hook<Context<E, P, I>, LockLostError, Lost>;
   },
-): GuardMiddleware<{ idempotency: Idempotency }, 400 | 409 | 410 | 413 | 422 | 503>;
+): GuardMiddleware<{ idempotency: Idempotency }, 400 | 409 | 410 | 413 | 422 | 503 | StatusOf<Down | Lost>>;
 /** Where a key is not `required`, or `onStoreError` may give `"run"`, the handler may run unguarded. */
-export function idempotent<E extends Env = Open, P extends string = Open, I extends Input = OpenInput>(
-  options: IdempotentOptions<E, P, I>,
-): GuardMiddleware<{ idempotency: Idempotency | undefined }, 400 | 409 | 410 | 413 | 422 | 503>;
+export function idempotent<
+  E extends Env = Open,
+  P extends string = Open,
+  I extends Input = OpenInput,
+  Down extends Response | "run" = Response | "run",
+  Lost extends Response = Response,
+>(
+  options: IdempotentOptions<E, P, I> & {
+    onStoreError?: Hook<Context<E, P, I>, LockStoreError, Down>;
+    onLost?: Hook<Context<E, P, I>, LockLostError, Lost>;
+  },
+): GuardMiddleware<{ idempotency: Idempotency | undefined }, 400 | 409 | 410 | 413 | 422 | 503 | StatusOf<Down | Lost>>;
 export function idempotent(options: IdempotentOptions): unknown {
   return toMiddleware(idempotentGuard(options));
 }

@@ -1,51 +1,80 @@
-import type { Context, Next } from "../support/hono_types.ts";
-import { ANSWERED_EARLY, type Exchange, type Guard } from "../http/exchange.ts";
-import { extend, passageOf, setPassage } from "../http/passage.ts";
+import { sparingBody } from "../http/bodies.ts";
+import type { Guard, Handled } from "../http/context.ts";
+import { type RequestState, setState, stateOf } from "../http/request_state.ts";
 import { findWaitUntil } from "../http/wait_until.ts";
-import { isTimeout, onHandlerEnd, runRest } from "./frames.ts";
-import { watchForLateResponse } from "./late_response.ts";
-import { executionContextOf, platformContextOf, shareWithRedispatch } from "./redispatch.ts";
+import { idempotencyIn, type IdempotentContext } from "../idempotency/context.ts";
+import type { Context, Next } from "../support/hono_types.ts";
+import { guards, placeOf } from "./place.ts";
+import { offerToCopy, takeFromOriginal } from "./redispatch.ts";
+import { isTimeoutStatus, TimeoutWatch } from "./timeouts.ts";
+
+/** The outermost `idempotent` of a request watches for all of its guards. */
+const watches = new WeakMap<Context, TimeoutWatch>();
 
 /** Puts a guard on a Hono route. */
-export function toMiddleware(guard: Guard<[Context]>): (c: Context, next: Next) => Promise<Response | undefined> {
-  return async function guarded(c, next) {
-    // Until the rest of the route starts, a handler that ends can only be an earlier one.
-    const answered = new AbortController();
-    const stopWatching = onHandlerEnd(c, () => answered.abort());
+export function toMiddleware(guard: Guard<IdempotentContext<[Context]>>): (c: Context, next: Next) => Promise<unknown> {
+  async function middleware(c: Context, next: Next) {
+    let hasStarted = false;
     try {
-      const rest = () => {
-        stopWatching();
-        return runRest(c, guarded, next);
-      };
-      const response = await guard(exchangeOf(c, rest, answered.signal));
+      const response = await guard(contextOf(c, () => {
+        hasStarted = true;
+        return next();
+      }));
       return c.finalized ? undefined : response;
     } finally {
-      stopWatching();
+      if (!hasStarted) watches.get(c)?.noteRefusal();
     }
-  };
+  }
+  guards.add(middleware);
+  return middleware;
 }
 
-function exchangeOf(
-  c: Context,
-  rest: () => ReturnType<typeof runRest>,
-  answeredWithoutUs: AbortSignal,
-): Exchange<[Context]> {
-  const outer = passageOf(c) ?? passageOf(executionContextOf(c)) ?? passageOf(c.req.raw) ?? { held: [] };
+function contextOf(c: Context, next: Next): IdempotentContext<[Context]> {
+  const own = stateOf(c) ?? takeFromOriginal(c);
+  // A wrapper from `edge-lock/fetch` may be around the whole app.
+  const outer = own ?? stateOf(c.req.raw) ?? { held: [] };
+  const place = placeOf(c);
+  const wasFinalized = c.finalized;
+
+  async function run(state: RequestState): Promise<Handled> {
+    const outerLease = c.get("lease");
+    const idempotency = idempotencyIn(state);
+    setState(c, state);
+    if (idempotency) c.set("idempotency", idempotency);
+    if (state.held !== outer.held) c.set("lease", state.held.at(-1)!.given);
+    const withdraw = place.hasLater && (state.held.length || idempotency) ? offerToCopy(c, state) : undefined;
+    try {
+      await next();
+    } finally {
+      watches.get(c)?.noteReturn();
+      withdraw?.();
+      setState(c, outer);
+    }
+    const mayStillRun = c.error !== undefined || place.hasLater && isTimeoutStatus(c.res.status);
+    // A handler that is still running must go on seeing its own lease.
+    if (outerLease && !(mayStillRun && place.hasLater)) c.set("lease", outerLease);
+    return { result: c.res, error: c.error, mayStillRun };
+  }
+
   return {
     args: [c],
     get request() {
       return c.req.raw;
     },
-    waitUntil: findWaitUntil([platformContextOf(c), c.env?.context]),
-    held: outer.held,
-    idempotency: passageOf(c)?.idempotency ?? passageOf(executionContextOf(c))?.idempotency,
-    answeredWithoutUs,
+    waitUntil: findWaitUntil([executionContextOf(c), c.env?.context]),
+    state: outer,
+    enclosing: idempotencyIn(own),
+    routePattern: () => place.pattern,
+    isAnswered: () => c.error !== undefined || c.finalized && !wasFinalized,
     earlierHeaders: () => new Headers(c.newResponse(null).headers),
-    // Hono keeps what its own readers have read.
-    sparingBody: (read) => read(),
-    keptBody(asForm) {
-      if (!Object.keys(c.req.bodyCache).length) return undefined;
-      return asForm ? c.req.formData().catch(() => c.req.arrayBuffer()) : c.req.arrayBuffer();
+    keptBody: () => keptBody(c),
+    run,
+
+    async sparingBody<T>(read: () => T, maxBytes?: number): Promise<Awaited<T>> {
+      if (c.req.raw.bodyUsed) return await read();
+      // Hono would make the handler's body from whichever form of it was read first.
+      const cache = { ...c.req.bodyCache };
+      return await sparingBody(c.req.raw, read, maxBytes).finally(() => c.req.bodyCache = cache);
     },
 
     answer(response) {
@@ -55,26 +84,39 @@ function exchangeOf(
       return response;
     },
 
-    async run(given) {
-      const outerLease = c.get("lease");
-      const passage = extend(outer, given);
-      setPassage(c, passage);
-      if (given.idempotency) c.set("idempotency", given.idempotency);
-      if (given.held) c.set("lease", given.held.lease);
-      if (given.held || given.idempotency) shareWithRedispatch(c, passage);
-      const stopWatching = given.idempotency && watchForLateResponse(c);
+    async runWatched(state, onOvertaken) {
+      const watch = watches.get(c) ?? new TimeoutWatch(c, place);
+      watches.set(c, watch);
+      let overtaken;
       try {
-        const { stillRunning } = await rest();
-        if (outerLease && !stillRunning) c.set("lease", outerLease);
-        return { response: c.res, failed: c.error !== undefined, stillRunning, late: stopWatching?.() };
+        const handled = await run(state);
+        overtaken = watch.judge();
+        return handled;
       } catch (error) {
-        // Inside `hono/combine`, a time-out is thrown past the guard.
-        if (isTimeout(Object(error).status)) given.held?.lease.forfeit(ANSWERED_EARLY);
+        overtaken = watch.judgeThrown(error);
         throw error;
       } finally {
-        stopWatching?.();
-        setPassage(c, outer);
+        watch.stop();
+        if (overtaken) onOvertaken(overtaken);
       }
     },
   };
+}
+
+/** Hono keeps a body in each form in which it was read: as a promise, or after a validator, as the value. */
+async function keptBody({ req }: Context): Promise<BodyInit | undefined> {
+  const cache = req.bodyCache as Record<string, unknown>;
+  for (const form of ["formData", "arrayBuffer", "blob", "text", "json"]) {
+    const kept = await Promise.resolve(cache[form]).catch(() => undefined);
+    if (kept !== undefined) return form === "json" ? JSON.stringify(kept) : kept as BodyInit;
+  }
+}
+
+function executionContextOf(c: Context): object | undefined {
+  try {
+    return c.executionCtx;
+  } catch {
+    // Hono throws where there is none.
+    return undefined;
+  }
 }

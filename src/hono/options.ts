@@ -1,5 +1,6 @@
 import type { Context, Env, Input, Next } from "../support/hono_types.ts";
-import type { IdempotentOptionsFor, SerializeOptionsFor } from "../http/options.ts";
+import type { SerializeOptionsFor } from "../http/options.ts";
+import type { IdempotentOptionsFor } from "../idempotency/options.ts";
 
 // deno-lint-ignore no-explicit-any -- Hono's own default, which leaves open whatever the app does not name.
 export type Open = any;
@@ -14,6 +15,12 @@ export interface SerializeOptions<E extends Env = Env, P extends string = Open, 
 /** Options for {@linkcode idempotent}. */
 export interface IdempotentOptions<E extends Env = Env, P extends string = Open, I extends Input = OpenInput>
   extends IdempotentOptionsFor<[c: Context<E, P, I>]> {}
+
+/** The status of a response from `c.json` or the like. A plain Response adds none. */
+export type StatusOf<Given> = Given extends { _status: infer Status extends number } ? Status : never;
+
+/** An option that answers in the guard's place. `Given` is inferred from it. */
+export type Hook<C, Failure, Given> = (c: C, error: Failure) => Given | Promise<Given>;
 
 /**
  * Middleware that sets `Variables`, and may answer with a `Status`. An `hc` client can test for that status. Its body

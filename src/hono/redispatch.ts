@@ -1,40 +1,47 @@
-// Hono's `methodOverride` sends a new request through the app, with a new context. All that the two share is the
-// execution context, which may serve other requests too. So for that case it is replaced with one that is this
-// request's alone.
+// Hono's `methodOverride` sends a copy of the request through the app, with a new context and the same `c.env`. That
+// object may serve other requests too. So a request that may be overridden gets a stand-in for it, which is its alone.
+import type { RequestState } from "../http/request_state.ts";
 import type { Context } from "../support/hono_types.ts";
-import { type Passage, setPassage } from "../http/passage.ts";
-import { handlersOf } from "./frames.ts";
+import { ignore } from "../support/time.ts";
 
-const standIns = new WeakSet<object>();
+const METHOD = /^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|QUERY)$/i;
+const FORM = /^(multipart\/form-data|application\/x-www-form-urlencoded)/i;
 
-/** What `c.executionCtx` gives, or undefined where it throws. */
-export function executionContextOf(c: Context): object | undefined {
-  try {
-    return c.executionCtx;
-  } catch {
-    return undefined;
-  }
+const offers = new WeakMap<object, { path: string; state: RequestState }>();
+
+/** Lets a copy of this request find `state`, until the function that this gives is called. */
+export function offerToCopy(c: Context, state: RequestState): () => void {
+  if (!mayBeOverridden(c.req.raw)) return ignore;
+  const { env } = c;
+  const standIn = standInFor(env ?? {});
+  offers.set(c.env = standIn, { path: c.req.path, state });
+  return () => {
+    offers.delete(standIn);
+    if (c.env === standIn) c.env = env;
+  };
 }
 
-/** The platform's own execution context, and not one that stands in for none. */
-export function platformContextOf(c: Context): object | undefined {
-  const context = executionContextOf(c);
-  return context && !standIns.has(context) ? context : undefined;
+/** The state of the request that this one is a copy of. Only one copy gets it, so that two never share a lease. */
+export function takeFromOriginal(c: Context): RequestState | undefined {
+  const offer = offers.get(c.env);
+  if (offer?.path !== c.req.path) return undefined;
+  offers.delete(c.env);
+  return offer.state;
 }
 
-/** Lets a request that is dispatched again find what this one holds. */
-export function shareWithRedispatch(c: Context, passage: Passage): void {
-  const later = handlersOf(c).slice(c.req.routeIndex + 1);
-  if (!later.some(({ name }) => name.startsWith("methodOverride"))) return;
-  const real = platformContextOf(c);
-  const context = real
-    ? new Proxy(real, { get: (_, name) => bound(real, Reflect.get(real, name)) })
-    : { waitUntil() {}, passThroughOnException() {} };
-  if (!real) standIns.add(context);
-  setPassage(context, passage);
-  Object.defineProperty(c, "executionCtx", { configurable: true, value: context });
+/** The new method comes in a form, a header or the query. */
+function mayBeOverridden({ method, headers, url }: Request): boolean {
+  if (method === "GET" || method === "HEAD") return false;
+  const values = [...headers.values(), ...new URL(url).searchParams.values()];
+  return FORM.test(headers.get("content-type") ?? "") || values.some((value) => METHOD.test(value));
 }
 
-function bound(owner: object, member: unknown): unknown {
-  return typeof member === "function" ? member.bind(owner) : member;
+/** On Bun, `env` is the server, whose methods need the real one as `this`. */
+function standInFor(env: object): object {
+  return new Proxy(env, {
+    get(_, name) {
+      const member = Reflect.get(env, name);
+      return typeof member === "function" && !Object.hasOwn(env, name) ? member.bind(env) : member;
+    },
+  });
 }

@@ -1,34 +1,52 @@
 import { onAbort } from "../support/abort.ts";
 import { isWorkers } from "../support/runtime.ts";
-import { ignore } from "../support/time.ts";
-import type { Exchange } from "./exchange.ts";
+import { after, ignore } from "../support/time.ts";
+import { MOST_REQUEST_BYTES } from "./bodies.ts";
+import type { RequestContext } from "./context.ts";
+import { onInterruption } from "./interruption.ts";
 
-/** How much of a waiting request's body is read ahead. */
-const MOST_REQUEST_BYTES = 10 * 2 ** 20;
+/** How often a waiting request looks whether it has been answered, since no framework announces that. */
+const LOOK_EVERY = 100;
 
-/** Notices that nobody waits for a queued request any more: its client hung up, or it was answered without us. */
+/** Ends a request's wait when its client hangs up, it is answered without us, or an outer lease is interrupted. */
 export class Departure {
-  #controller?: AbortController;
+  #hasLeft = false;
   #cleanUps: (() => void)[] = [];
 
-  constructor(private exchange: Pick<Exchange<[]>, "request" | "answeredWithoutUs">) {}
+  constructor(private context: Pick<RequestContext<[]>, "request" | "isAnswered" | "state">) {}
 
+  /** Nobody waits for the response any more. */
   get hasHappened(): boolean {
-    return Boolean(this.#controller?.signal.aborted || this.exchange.answeredWithoutUs?.aborted);
+    return Boolean(this.#hasLeft || this.context.isAnswered?.());
   }
 
   /** Deno warns when a request's signal is read, so only a request that has to wait is watched. */
   watch(): AbortSignal {
-    const controller = this.#controller = new AbortController();
-    const { request, answeredWithoutUs } = this.exchange;
-    const leave = () => controller.abort();
-    this.#cleanUps.push(onAbort(request.signal, leave), onAbort(answeredWithoutUs, leave));
+    const controller = new AbortController();
+    const { request, isAnswered, state } = this.context;
+    const leave = () => {
+      this.#hasLeft = true;
+      controller.abort();
+    };
+    this.#cleanUps.push(onAbort(request.signal, leave));
+    this.#cleanUps.push(onInterruption(state.held, (interruption) => controller.abort(interruption)));
+    if (isAnswered) this.#lookForAnswer(isAnswered, leave);
     if (!isWorkers() && request.body && !request.bodyUsed && !request.body.locked) this.#readAhead(request, leave);
     return controller.signal;
   }
 
   stop(): void {
     for (const cleanUp of this.#cleanUps.splice(0)) cleanUp();
+  }
+
+  #lookForAnswer(isAnswered: () => boolean, onAnswered: () => void): void {
+    let cancelTimer = ignore;
+    const look = () => {
+      if (isAnswered()) onAnswered();
+      else cancelTimer = after(LOOK_EVERY, look);
+    };
+    look();
+    this.#cleanUps.push(() => cancelTimer());
   }
 
   /** A server stops reading a socket whose body nobody takes, and so misses the hang-up that lies behind it. */

@@ -1,8 +1,15 @@
-import type { Lease } from "../lock/lease.ts";
-import { after, ignore, sleep, within } from "../support/time.ts";
+import type { HeldLease } from "../lock/held_lease.ts";
+import { after, ignore, within } from "../support/time.ts";
+import { letTimersRun } from "./bodies.ts";
 
 /** A body that nobody starts to read in this time was dropped, as by an outer middleware, and counts as a hang-up. */
 const UNREAD = 10_000;
+
+interface Following {
+  drain: number;
+  onHangUp(): void;
+  finish(cutOff: boolean): Promise<void>;
+}
 
 /**
  * Passes the response's body through, and calls `finish` once whatever writes it has ended. The client sees the end
@@ -13,9 +20,8 @@ const UNREAD = 10_000;
  */
 export function followBody(
   response: Response,
-  lease: Lease,
-  drain: number,
-  finish: (cutOff: boolean) => Promise<void>,
+  lease: HeldLease,
+  { drain, onHangUp, finish }: Following,
 ): Response {
   const source = response.body!.getReader();
   let ending: Promise<void> | undefined;
@@ -26,14 +32,14 @@ export function followBody(
   };
 
   const readToEnd = async () => {
-    // A source that is always ready would keep timers from running, the watchdog's among them.
-    for (let chunks = 1; !(await source.read()).done; chunks++) if (chunks % 64 === 0) await sleep(0);
+    for (let chunks = 1; !(await source.read()).done; chunks++) await letTimersRun(chunks);
     return false;
   };
 
   let abandoned = false;
   const abandon = async (reason: unknown) => {
     abandoned = true;
+    if (!ending) onHangUp();
     stopTimer();
     end(await within(readToEnd().catch(() => false), drain, () => true));
     source.cancel(reason).catch(ignore);
@@ -46,7 +52,7 @@ export function followBody(
         controller.error(error);
         abandon(error);
       });
-      const { signal } = lease;
+      const signal = lease.lossSignal;
       signal.addEventListener("abort", () => {
         controller.error(signal.reason);
         source.cancel(signal.reason).catch(ignore);

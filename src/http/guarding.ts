@@ -5,24 +5,23 @@ import type { Engine } from "../lock/engine.ts";
 import { keepAlive } from "../lock/events.ts";
 import type { LockOptions } from "../lock/options.ts";
 import { platformWaitUntil } from "../support/runtime.ts";
-import { ignore } from "../support/time.ts";
-import { type Exchange, valueFor } from "./exchange.ts";
+import { type RequestContext, valueFor } from "./context.ts";
 import type { GuardOptions } from "./options.ts";
-import { problem } from "./responses.ts";
+import { discard, isResponse, problem } from "./responses.ts";
 
 /** A handler that hangs must not keep its key for ever. */
 const MAX_HOLD = 600_000;
 
 export function commonTerms<Args extends unknown[]>(
-  exchange: Exchange<Args>,
+  context: RequestContext<Args>,
   { ttl, maxHold, waitUntil, tags }: GuardOptions<Args>,
   { defaults }: Engine,
 ): LockOptions {
   return {
     ttl,
-    tags: valueFor(exchange, tags),
+    tags: valueFor(context, tags),
     maxHold: maxHold ?? defaults.maxHold ?? MAX_HOLD,
-    waitUntil: waitUntil ?? exchange.waitUntil ?? defaults.waitUntil ?? platformWaitUntil(),
+    waitUntil: waitUntil ?? context.waitUntil ?? defaults.waitUntil ?? platformWaitUntil(),
   };
 }
 
@@ -32,30 +31,34 @@ export function keepUntilDone({ waitUntil }: LockOptions): { isKept: boolean; do
   return { isKept: keepAlive(waitUntil, promise), done: resolve };
 }
 
-export async function runUnguarded<Args extends unknown[]>(exchange: Exchange<Args>): Promise<Response> {
-  return (await exchange.run({})).response;
+export async function runUnguarded<Args extends unknown[]>(context: RequestContext<Args>): Promise<unknown> {
+  return (await context.run(context.state)).result;
 }
 
 /** Answers for a store that is down, and throws any other error. */
 export async function afterStoreError<Args extends unknown[]>(
-  exchange: Exchange<Args>,
+  context: RequestContext<Args>,
   { onStoreError }: GuardOptions<Args>,
   error: unknown,
-): Promise<Response> {
+): Promise<unknown> {
   if (!(error instanceof LockStoreError)) throw error;
-  if (!onStoreError) return problem(exchange, 503, "The lock store is unavailable.", 1_000);
-  const answer = await onStoreError(...exchange.args, error);
-  return answer === "run" ? runUnguarded(exchange) : answer;
+  if (!onStoreError) return problem(context, 503, "The lock store is unavailable.", 1_000);
+  const answer = await onStoreError(...context.args, error);
+  return answer === "run" ? runUnguarded(context) : answer;
 }
 
 /** Drops the handler's response and headers, and keeps those of earlier middleware, such as CORS. */
+export function dropResult(context: Pick<RequestContext<[]>, "answer">, result: unknown, earlier: Headers): void {
+  if (isResponse(result)) discard(result);
+  context.answer(new Response(null, { headers: earlier }));
+}
+
 export async function afterLoss<Args extends unknown[]>(
-  exchange: Exchange<Args>,
+  context: RequestContext<Args>,
   { onLost }: GuardOptions<Args>,
-  { response, earlier, loss }: { response: Response; earlier: Headers; loss: LockLostError },
+  { result, earlier, loss }: { result: unknown; earlier: Headers; loss: LockLostError },
 ): Promise<Response> {
-  response.body?.cancel().catch(ignore);
-  exchange.answer(new Response(null, { headers: earlier }));
+  dropResult(context, result, earlier);
   if (!onLost) throw loss;
-  return exchange.answer(await onLost(...exchange.args, loss));
+  return context.answer(await onLost(...context.args, loss));
 }

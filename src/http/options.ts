@@ -1,4 +1,4 @@
-import { boolean, callable, type Check, duration, expect, oneOf, orFunction, text, whole } from "../support/check.ts";
+import { boolean, callable, type Check, duration, oneOf, orFunction } from "../support/check.ts";
 import type { LockBusyError, LockLostError, LockStoreError } from "../support/errors.ts";
 import { engineOf } from "../lock/engine.ts";
 import { isKeySource, type Keys, type LockOptions, POOL_RULES, type PoolOptions, rulesFor } from "../lock/options.ts";
@@ -28,9 +28,12 @@ export interface SerializeOptionsFor<Args extends unknown[]>
   owner?: string | ((...args: Args) => string | undefined);
   /** The lock option, or a function that gives it for a request. */
   meta?: ((...args: Args) => unknown) | object | string | number | boolean | null;
-  /** Whether the lease ends with the handler or the body. Default: `"body"` for event streams and chunked text. */
+  /** Whether the lease ends with the handler or the body. Default: `"body"` for streamed text and NDJSON. */
   hold?: "handler" | "body";
-  /** With `hold: "body"`: how long the body's writer may run on under the lease after a hang-up. Default 25,000. */
+  /**
+   * With `hold: "body"`: how long the body's writer may run on under the lease after a hang-up. Default 25,000.
+   * If it is given, a hang-up does not interrupt an `interruptible` request.
+   */
   drain?: number;
   /** Adds the time spent acquiring to `Server-Timing`, as `lock`. Default false. */
   serverTiming?: boolean;
@@ -38,30 +41,7 @@ export interface SerializeOptionsFor<Args extends unknown[]>
   onBusy?: (...args: [...Args, error: LockBusyError]) => Response | Promise<Response>;
 }
 
-/** Options for `idempotent`. */
-export interface IdempotentOptionsFor<Args extends unknown[]> extends GuardOptions<Args> {
-  /** Whose keys these are, such as a user's id. Undefined or empty is an error, and never a shared scope. */
-  scope: string | ((...args: Args) => string | number | undefined | Promise<string | number | undefined>);
-  /** Gives the request's key, or null or undefined if it has none. Default: the `Idempotency-Key` header. */
-  key?: (...args: Args) => string | number | null | undefined | Promise<string | number | null | undefined>;
-  /** True answers 400 to a request without a key. False runs the handler unguarded. Default false. */
-  required?: boolean;
-  /**
-   * Gives text, bytes or JSON that a duplicate must match, or it gets 422. False checks nothing.
-   * Default: the method, path, query and body; or with a `key` function, nothing.
-   */
-  fingerprint?: false | ((...args: Args) => unknown);
-  /** How long a response is replayed, in milliseconds. Default 24 hours. */
-  keep?: number;
-  /** Which responses are final. Any other frees the key for a retry. Default: a status below 400. */
-  store?: (response: Response) => boolean | Promise<boolean>;
-  /** How long a duplicate waits for the first request's response before it gets 409. Default 0. */
-  wait?: number;
-  /** The largest response body that is kept, in bytes. At most 6 MiB. Default 1 MiB. */
-  maxBody?: number;
-}
-
-const GUARD_RULES: Record<keyof GuardOptions<[]>, Check> = {
+export const GUARD_RULES: Record<keyof GuardOptions<[]>, Check> = {
   ...rulesFor("ttl", "maxHold", "waitUntil"),
   locker: orFunction((_, locker) => engineOf(locker)),
   tags: orFunction(POOL_RULES.tags),
@@ -79,19 +59,4 @@ export const SERIALIZE_RULES: Record<keyof SerializeOptionsFor<[]>, Check> = {
   drain: duration(0, 7 * DAY),
   serverTiming: boolean,
   onBusy: callable,
-};
-
-export const isScope: Check = text(1, 4096);
-
-export const IDEMPOTENT_RULES: Record<keyof IdempotentOptionsFor<[]>, Check> = {
-  ...GUARD_RULES,
-  ...rulesFor("wait"),
-  scope: orFunction(isScope),
-  key: callable,
-  required: boolean,
-  fingerprint: orFunction((name, value) => expect(value === false, name, "a function, or false")),
-  keep: duration(1, 365 * DAY),
-  store: callable,
-  // As base64, this stays under Upstash's 10 MB a request.
-  maxBody: whole(0, 6 * 2 ** 20),
 };

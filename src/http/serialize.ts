@@ -1,56 +1,60 @@
 import { checkOptions } from "../support/check.ts";
-import { LockBusyError } from "../support/errors.ts";
+import { LockBusyError, LockInterruptedError } from "../support/errors.ts";
 import { type Engine, engineOf } from "../lock/engine.ts";
 import { type LockOptions, type Settings, toKeys } from "../lock/options.ts";
 import { now } from "../support/time.ts";
 import { Departure } from "./departure.ts";
-import { type Exchange, type Guard, valueFor } from "./exchange.ts";
+import { type Guard, type RequestContext, valueFor } from "./context.ts";
 import { afterStoreError, commonTerms, keepUntilDone, runUnguarded } from "./guarding.ts";
+import { HandlerLease } from "./handler_lease.ts";
+import { interrupted } from "./interruption.ts";
 import { SERIALIZE_RULES, type SerializeOptionsFor } from "./options.ts";
-import { canBeCopied, clientLeft, problem } from "./responses.ts";
-import { runSection } from "./section.ts";
+import { canBeCopied, clientLeft, isResponse, problem, remake } from "./responses.ts";
+import { runHolding, runSection } from "./section.ts";
 import { sameLease, stackOn, stillHeld } from "./stacking.ts";
 
 /** Runs the requests of one key one at a time. */
-export function serializeGuard<Args extends unknown[]>(given: SerializeOptionsFor<Args>): Guard<Args> {
+export function serializeGuard<Args extends unknown[]>(given: SerializeOptionsFor<Args>): Guard<RequestContext<Args>> {
   const options = checkOptions(given, SERIALIZE_RULES, ["locker", "key"]);
   const { locker, key, count, owner, meta, serverTiming, onBusy, ...rest } = options;
   const { tags: _tags, hold, drain, onStoreError: _onStoreError, onLost, ...terms } = rest;
   const hasOwnEnding = hold !== undefined || drain !== undefined || onLost !== undefined;
   if (typeof locker !== "function") engineOf(locker).settings({ ...terms, reentry: undefined });
 
-  function settingsFor(exchange: Exchange<Args>, engine: Engine): Settings {
-    const asker = valueFor(exchange, owner) ?? engine.defaults.owner;
-    return engine.settings({
+  function settingsFor(context: RequestContext<Args>, engine: Engine): Settings {
+    const asker = valueFor(context, owner) ?? engine.defaults.owner;
+    const settings = engine.settings({
       ...terms,
-      ...commonTerms(exchange, options, engine),
+      ...commonTerms(context, options, engine),
       owner: asker,
       reentry: asker ? terms.reentry : undefined,
-      meta: valueFor(exchange, meta),
+      meta: valueFor(context, meta),
     } as LockOptions);
+    return { ...settings, label: `${context.request.method} ${context.routePattern() ?? ""}`.trimEnd() };
   }
 
-  function refuse(exchange: Exchange<Args>, error: unknown): Response | Promise<Response> {
-    if (!(error instanceof LockBusyError)) return afterStoreError(exchange, options, error);
-    if (onBusy) return onBusy(...exchange.args, error);
-    return problem(exchange, 429, "Another request is using this resource.", error.retryAfter);
+  function refuse(context: RequestContext<Args>, error: unknown): unknown {
+    if (error instanceof LockInterruptedError) return interrupted(context);
+    if (!(error instanceof LockBusyError)) return afterStoreError(context, options, error);
+    if (onBusy) return onBusy(...context.args, error);
+    return problem(context, 429, "Another request is using this resource.", error.retryAfter);
   }
 
-  return async function guard(exchange) {
-    const found = await exchange.sparingBody(() => valueFor(exchange, key));
-    if (found === null) return runUnguarded(exchange);
+  return async function guard(context) {
+    const found = typeof key === "function" ? await context.sparingBody(() => key(...context.args)) : key;
+    if (found === null) return runUnguarded(context);
     const keys = withinLimits(found);
-    if (!keys) return problem(exchange, 400, "The request does not name a resource that can be locked.");
+    if (!keys) return problem(context, 400, "The request does not name a resource that can be locked.");
 
-    const engine = engineOf(valueFor(exchange, locker));
-    const settings = settingsFor(exchange, engine);
-    const outer = stillHeld(exchange.held, engine);
+    const engine = engineOf(valueFor(context, locker));
+    const settings = settingsFor(context, engine);
+    const outer = stillHeld(context.state.held, engine);
     const same = !hasOwnEnding && sameLease(outer, keys, count ?? keys.length, settings);
-    if (same) return (await exchange.run({ held: { guard, engine, settings, lease: same } })).response;
+    if (same) return (await runHolding(context, { ...same, guard, engine, settings })).result;
 
     const stacked = stackOn(outer, keys, count ?? keys.length, settings);
     const { isKept, done } = keepUntilDone(settings);
-    const departure = new Departure(exchange);
+    const departure = new Departure(context);
     const started = now();
     let lease;
     try {
@@ -58,7 +62,7 @@ export function serializeGuard<Args extends unknown[]>(given: SerializeOptionsFo
         .finally(() => departure.stop());
     } catch (error) {
       done();
-      return departure.hasHappened ? clientLeft() : refuse(exchange, error);
+      return departure.hasHappened ? clientLeft() : refuse(context, error);
     }
     if (departure.hasHappened) return lease.end().then(done, done).then(clientLeft);
     const waited = now() - started;
@@ -66,12 +70,13 @@ export function serializeGuard<Args extends unknown[]>(given: SerializeOptionsFo
 
     // At `wait: 0`, a client whose next request outran the release would be refused.
     const awaitsRelease = !isKept || settings.wait === 0;
-    const response = await runSection(exchange, options, { guard, engine, settings, lease }, { awaitsRelease, done });
-    if (!serverTiming || !canBeCopied(exchange.request, response)) return response;
+    const held = { guard, engine, settings, lease, given: new HandlerLease(lease) };
+    const result = await runSection(context, options, held, { awaitsRelease, done });
+    if (!serverTiming || !isResponse(result) || !canBeCopied(context.request, result)) return result;
     // A proxied response's headers are immutable.
-    const timed = new Response(response.body, response);
+    const timed = remake(result);
     timed.headers.append("Server-Timing", `lock;dur=${waited.toFixed(1)}`);
-    return exchange.answer(timed);
+    return context.answer(timed);
   };
 }
 

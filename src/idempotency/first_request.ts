@@ -1,15 +1,21 @@
-import { LockLostError } from "../support/errors.ts";
-import type { HeldLease } from "../lock/held_lease.ts";
-import type { Ending, StoredRequest } from "./stored_request.ts";
-import { ignore } from "../support/time.ts";
-import { ANSWERED_EARLY, type Exchange, type Handled } from "../http/exchange.ts";
+import type { Handled } from "../http/context.ts";
 import { afterLoss } from "../http/guarding.ts";
-import type { IdempotentOptionsFor } from "../http/options.ts";
-import { record } from "./recording.ts";
-import { canBeCopied } from "../http/responses.ts";
+import { ANSWERED_EARLY, HandlerLease } from "../http/handler_lease.ts";
+import { canBeCopied, discard, isResponse } from "../http/responses.ts";
+import type { HeldLease } from "../lock/held_lease.ts";
+import type { Released } from "../lock/store/protocol.ts";
+import { LockLostError } from "../support/errors.ts";
+import { ignore } from "../support/time.ts";
+import type { IdempotentContext, Overtaken } from "./context.ts";
+import type { IdempotentOptionsFor } from "./options.ts";
+import { endingAfter, isFinal, readPromptly, readToEnd, succeeded } from "./recording.ts";
+import type { Ending, StoredRequest } from "./stored_request.ts";
 import { encodeResponse } from "./stored_response.ts";
+import { responseThrown } from "./thrown.ts";
 
-interface FirstRequest {
+const MAX_BODY = 2 ** 20;
+
+interface Granted {
   key: string;
   attempt: number;
   lease: HeldLease;
@@ -19,58 +25,108 @@ interface FirstRequest {
 }
 
 /** Runs the handler under the lease, and records how it ended before its client hears. */
-export async function runFirstRequest<Args extends unknown[]>(
-  exchange: Exchange<Args>,
-  options: IdempotentOptionsFor<Args>,
-  { key, attempt, lease, stored, done }: FirstRequest,
-): Promise<Response> {
-  const { store = ({ status }: Response) => status < 400, maxBody = 2 ** 20 } = options;
-  const earlier = exchange.earlierHeaders();
+export class FirstRequest<Args extends unknown[]> {
+  #earlier = new Headers();
+  /** The store did not take a final response, since it no longer had the lease. */
+  #wasRefused = false;
+  /** For a body that is still flowing: resolves when its ending is recorded. */
+  #flowing?: Promise<void>;
 
-  // A store that fails now is an event, and the release goes on trying. The client gets its response all the same.
-  const end = (ending: Ending) => lease.end(lease.loss ? undefined : stored.end(ending)).catch(ignore).finally(done);
+  constructor(
+    private context: IdempotentContext<Args>,
+    private options: IdempotentOptionsFor<Args>,
+    private granted: Granted,
+  ) {}
 
-  let handled: Handled;
-  let isFinal: boolean;
-  try {
-    handled = await exchange.run({ idempotency: { key, attempt, lease } });
-    if (handled.stillRunning) {
+  async run(): Promise<unknown> {
+    const { context, granted: { key, attempt, lease } } = this;
+    const given = new HandlerLease(lease);
+    let overtaken: Overtaken | undefined;
+    let handled: Handled;
+    try {
+      this.#earlier = context.earlierHeaders();
+      const state = { ...context.state, outlivesClient: true, idempotency: { key, attempt, lease: given } };
+      handled = await context.runWatched(state, (found) => overtaken = found);
+    } catch (thrown) {
+      const response = responseThrown(thrown);
+      if (!response) given.revoke();
+      if (overtaken) await this.#afterOvertaking(overtaken);
+      else if (response) await this.#record(response).catch((error) => lease.report(error));
+      else await this.#end({ state: "free" });
+      throw thrown;
+    }
+
+    const { result, error, mayStillRun } = handled;
+    if (overtaken) return await this.#afterOvertaking(overtaken).then(() => result);
+    if (mayStillRun) given.revoke();
+    if (isResponse(result)) await this.#record(result);
+    else await this.#end({ state: "unkept" });
+
+    const loss = lease.loss ?? (this.#wasRefused && new LockLostError(lease.key, "the store no longer has it"));
+    if (loss && !error) return await afterLoss(context, this.options, { result, earlier: this.#earlier, loss });
+    return this.#flowing ? context.answer(endingAfter(this.#flowing, result as Response)) : result;
+  }
+
+  async #afterOvertaking(overtaken: Overtaken): Promise<void> {
+    const { lease, done } = this.granted;
+    if (overtaken.status === "running") {
       // As after a crash, the key is left to expire, which gives the handler time to heed its signal.
       lease.forfeit(ANSWERED_EARLY);
-      done();
-      return handled.response;
+      return done();
     }
-    if (handled.late === "unseen") return await end({ state: "unkept" }).then(() => handled.response);
-    if (handled.late) handled = { response: handled.late };
-    isFinal = await store(handled.response);
-  } catch (error) {
-    await end({ state: "free" });
-    throw error;
+    if (!overtaken.response) return await this.#end({ state: "unkept" });
+    await this.#record(overtaken.response, { isDropped: true }).catch((error) => lease.report(error));
+    discard(overtaken.response);
   }
 
-  let { response } = handled;
-  let ending: Ending = { state: isFinal ? "unkept" : "free" };
-  if (isFinal && canBeCopied(exchange.request, response)) {
-    const original = response;
-    const whole = (body: Uint8Array | null): Ending => ({
-      state: "done",
-      response: encodeResponse(original, body, earlier),
+  /** Ends the lease, at once or with the body, whatever goes wrong. */
+  async #record(response: Response, { isDropped = false } = {}): Promise<void> {
+    let ending: Ending = { state: succeeded(response) ? "unkept" : "free" };
+    try {
+      ending = await this.#judge(response);
+      // The writer of a dropped stream may have been told to stop, so its end would prove nothing.
+      if (isDropped && ending.state === "streaming") ending = { state: "unkept" };
+    } finally {
+      await (ending.state === "streaming" ? this.#follow(response) : this.#end(ending));
+    }
+  }
+
+  async #judge(response: Response): Promise<Ending> {
+    const { store, maxBody = MAX_BODY } = this.options;
+    const isReadable = canBeCopied(this.context.request, response);
+    if (!await isFinal(response, isReadable, store)) return { state: "free" };
+    const body = isReadable ? await readPromptly(response, maxBody, this.granted.lease.lossSignal) : "too large";
+    if (body === "unfinished") return { state: "streaming" };
+    return body === "too large" ? { state: "unkept" } : this.#whole(response, body);
+  }
+
+  /** The response is made final first, so that a crash in the middle of its body does not run the handler again. */
+  async #follow(response: Response): Promise<void> {
+    const { lease, stored } = this.granted;
+    // Later middleware may change the response's headers for its own client while the body flows.
+    const head = new Response(null, response);
+    const read = readToEnd(response, this.options.maxBody ?? MAX_BODY, lease.lossSignal);
+    if (!lease.loss) this.#noteRefusal(await stored.write(lease, { state: "streaming" }).catch(ignore));
+    if (this.#wasRefused) lease.forfeit("the store no longer has it");
+    this.#flowing = read.then((body) => {
+      // A writer whose outer lease has aborted may have stopped half way.
+      const isWhole = body && !this.context.state.held.some(({ given }) => given.signal.aborted);
+      return this.#end(isWhole ? this.#whole(head, body) : { state: "unkept" });
     });
-    const recording = await record(
-      response,
-      maxBody,
-      lease.signal,
-      (body) => stored.write(lease, whole(body)).catch(ignore),
-    );
-    ending = recording.status === "whole"
-      ? whole(recording.body)
-      : { state: recording.mayEnd ? "streaming" : "unkept" };
-    response = exchange.answer(recording.response);
   }
 
-  const released = await end(ending);
-  const wasRefused = isFinal && released?.held && released.outcome === false;
-  const loss = lease.loss ?? (wasRefused ? new LockLostError(lease.key, "the store no longer has it") : undefined);
-  if (!loss || handled.failed) return response;
-  return await afterLoss(exchange, options, { response, earlier, loss });
+  #whole(response: Response, body: Uint8Array | null): Ending {
+    return { state: "done", response: encodeResponse(response, body, this.#earlier) };
+  }
+
+  /** A store that fails now is an event, and the release goes on trying. The client gets its response all the same. */
+  async #end(ending: Ending): Promise<void> {
+    const { lease, stored, done } = this.granted;
+    const released = await lease.end(lease.loss ? undefined : stored.end(ending)).catch(ignore).finally(done);
+    if (ending.state !== "free" && released?.held) this.#noteRefusal(released);
+  }
+
+  #noteRefusal(reply: Released | void): void {
+    if (reply?.outcome === false) this.#wasRefused = true;
+  }
 }

@@ -6,45 +6,47 @@ import type { Settings } from "../lock/options.ts";
 import { type Settled, StoredRequest } from "./stored_request.ts";
 import { DAY, now } from "../support/time.ts";
 import { Departure } from "../http/departure.ts";
-import { type Exchange, type Guard, valueFor } from "../http/exchange.ts";
-import { runFirstRequest } from "./first_request.ts";
+import { type Guard, valueFor } from "../http/context.ts";
+import type { IdempotentContext } from "./context.ts";
+import { FirstRequest } from "./first_request.ts";
 import { afterStoreError, commonTerms, keepUntilDone, runUnguarded } from "../http/guarding.ts";
 import { identify } from "./identity.ts";
-import { IDEMPOTENT_RULES, type IdempotentOptionsFor } from "../http/options.ts";
+import { IDEMPOTENT_RULES, type IdempotentOptionsFor } from "./options.ts";
 import { clientLeft, problem } from "../http/responses.ts";
 import { decodeResponse } from "./stored_response.ts";
 
 /** Runs the handler once for each idempotency key, and gives its response to the duplicates. */
-export function idempotentGuard<Args extends unknown[]>(given: IdempotentOptionsFor<Args>): Guard<Args> {
+export function idempotentGuard<Args extends unknown[]>(
+  given: IdempotentOptionsFor<Args>,
+): Guard<IdempotentContext<Args>> {
   const options = checkOptions(given, IDEMPOTENT_RULES, ["locker", "scope"]);
   const { locker, required, wait = 0, keep = DAY } = options;
   if (typeof locker !== "function") soleDatabase(engineOf(locker), "idempotent");
 
-  return async (exchange) => {
-    if (/^(GET|HEAD|OPTIONS)$/.test(exchange.request.method)) return runUnguarded(exchange);
-    const identity = await identify(exchange, options);
+  return async (context) => {
+    if (/^(GET|HEAD|OPTIONS)$/.test(context.request.method)) return runUnguarded(context);
+    const identity = await identify(context, options);
     switch (identity.status) {
       case "no key":
-        return required ? problem(exchange, 400, "The request needs an idempotency key.") : runUnguarded(exchange);
+        return required ? problem(context, 400, "The request needs an idempotency key.") : runUnguarded(context);
       case "bad key":
-        return problem(exchange, 400, "An idempotency key is 1 to 255 characters, bare or in double quotes.");
+        return problem(context, 400, "An idempotency key is 1 to 255 characters, bare or in double quotes.");
       case "too large":
-        return problem(exchange, 413, "The request's body is larger than 10 MiB.");
+        return problem(context, 413, "The request's body is larger than 10 MiB.");
     }
 
-    const engine = engineOf(valueFor(exchange, locker));
-    const settings = privateSettings(engine, { ...commonTerms(exchange, options, engine), wait, renew: true });
+    const engine = engineOf(valueFor(context, locker));
+    const settings = privateSettings(engine, { ...commonTerms(context, options, engine), wait, renew: true });
     const stored = new StoredRequest(soleDatabase(engine, "idempotent"), identity, keep, settings.maxHold);
-    const { idempotency } = exchange;
-    if (idempotency?.lease.key === stored.lockKey) return (await exchange.run({ idempotency })).response;
+    if (context.enclosing?.lease.key === stored.lockKey) return runUnguarded(context);
     const { done } = keepUntilDone(settings);
-    const departure = new Departure(exchange);
+    const departure = new Departure(context);
     let contest;
     try {
       contest = await awaitTurn(engine, stored, settings, () => departure.watch()).finally(() => departure.stop());
     } catch (error) {
       done();
-      return departure.hasHappened ? clientLeft() : afterStoreError(exchange, options, error);
+      return departure.hasHappened ? clientLeft() : afterStoreError(context, options, error);
     }
 
     if (contest.status === "granted") {
@@ -52,12 +54,16 @@ export function idempotentGuard<Args extends unknown[]>(given: IdempotentOptions
       if (departure.hasHappened) {
         return lease.end(stored.end({ state: "free" })).then(done, done).then(clientLeft);
       }
-      return await runFirstRequest(exchange, options, { key: identity.key, attempt, lease, stored, done });
+      return await new FirstRequest(context, options, { key: identity.key, attempt, lease, stored, done }).run();
     }
     done();
-    if (contest.status === "decided") return answerDuplicate(exchange, contest.verdict);
-    return problem(exchange, 409, "A request with this idempotency key is still running.", 1_000);
+    if (contest.status === "decided") return answerDuplicate(context, contest.verdict);
+    return stillRunning(context);
   };
+}
+
+function stillRunning<Args extends unknown[]>(context: IdempotentContext<Args>): Response {
+  return problem(context, 409, "A request with this idempotency key is still running.", 1_000);
 }
 
 /** Ends with the lease, with the first request's outcome, or when the wait is over. */
@@ -77,14 +83,15 @@ function awaitTurn(engine: Engine, stored: StoredRequest, settings: Settings, on
   });
 }
 
-function answerDuplicate<Args extends unknown[]>(exchange: Exchange<Args>, settled: Settled): Response {
+function answerDuplicate<Args extends unknown[]>(context: IdempotentContext<Args>, settled: Settled): Response {
   switch (settled.status) {
     case "done":
-      return exchange.answer(decodeResponse(settled.response, exchange.request, exchange.earlierHeaders()));
+      return context.answer(decodeResponse(settled.response, context.request, context.earlierHeaders()));
     case "different":
-      return problem(exchange, 422, "This idempotency key was used for a different request.");
+      return problem(context, 422, "This idempotency key was used for a different request.");
     case "streaming":
+      return stillRunning(context);
     case "unkept":
-      return problem(exchange, 410, "The request has been carried out, but its response could not be kept.");
+      return problem(context, 410, "The request has been carried out, but its response could not be kept.");
   }
 }

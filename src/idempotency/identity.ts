@@ -1,47 +1,48 @@
 // What makes two requests the same request.
+import { BodyTooLarge, MOST_REQUEST_BYTES } from "../http/bodies.ts";
 import { expect } from "../support/check.ts";
 import { hexDigest } from "../support/hash.ts";
-import { toJson } from "../support/json.ts";
-import { type Exchange, valueFor } from "../http/exchange.ts";
-import { type IdempotentOptionsFor, isScope } from "../http/options.ts";
-import { digestOf, readBody, type RequestBody } from "./request_body.ts";
+import type { IdempotentContext } from "./context.ts";
+import { type Fingerprint, fingerprintRequest, fingerprintValue } from "./fingerprint.ts";
+import { type IdempotentOptionsFor, isScope } from "./options.ts";
 
 const LONGEST_KEY = 255;
 
+/** A string of RFC 9651, which may have parameters after it. */
+const QUOTED = /^"((?:[^"\\]|\\["\\])*)"(?:; *[a-z*][a-z\d_.*-]*(?:=(?:%?"(?:[^"\\]|\\["\\])*"|[^\s",;]+))?)*$/;
+
 export type Identity =
   | { status: "no key" | "bad key" | "too large" }
-  /** `id` and `fingerprint` are hashes. The fingerprint is "" if there is none. */
-  | { status: "identified"; key: string; id: string; fingerprint: string };
+  /** `id` is a hash of the scope and the key. */
+  | { status: "identified"; key: string; id: string; fingerprint: Fingerprint };
 
 export async function identify<Args extends unknown[]>(
-  exchange: Exchange<Args>,
+  context: IdempotentContext<Args>,
   options: IdempotentOptionsFor<Args>,
 ): Promise<Identity> {
-  const evaluate = async <T>(option: T | ((...args: Args) => T)) =>
-    await exchange.sparingBody(() => valueFor(exchange, option));
-  const header = exchange.request.headers.get("Idempotency-Key");
-  if (!options.key && header === null) return { status: "no key" };
+  const { fingerprint = !options.key } = options;
+  const evaluate = <T>(option: (...args: Args) => T) =>
+    context.sparingBody(() => option(...context.args), fingerprint ? MOST_REQUEST_BYTES : Infinity);
+  try {
+    const key = options.key ? asText(await evaluate(options.key)) : keyInHeader(context.request);
+    if (key === null || key === undefined) return { status: "no key" };
+    expect(typeof key === "string", "key", "text, a number, null or undefined");
+    if (!key || [...key].length > LONGEST_KEY) return { status: "bad key" };
+    const scope = typeof options.scope === "function" ? asText(await evaluate(options.scope)) : options.scope;
+    isScope("scope", scope);
 
-  // The size is checked before any function of the app's can read the body.
-  const { fingerprint = options.key ? false : undefined } = options;
-  const body = fingerprint === false ? null : await readBody(exchange);
-  if (body === undefined) return { status: "too large" };
-
-  const key = options.key ? asText(await evaluate(options.key)) : unquote(header!);
-  if (key === null || key === undefined) return { status: "no key" };
-  expect(typeof key === "string", "key", "text, a number, null or undefined");
-  if (!key || [...key].length > LONGEST_KEY) return { status: "bad key" };
-  const scope = asText(await evaluate(options.scope));
-  isScope("scope", scope);
-
-  return {
-    status: "identified",
-    key,
-    id: await hexDigest("SHA-256", JSON.stringify([scope, key])),
-    fingerprint: fingerprint
-      ? await digestOfValue(await evaluate(fingerprint))
-      : await digestOfRequest(exchange.request, body),
-  };
+    const identified = {
+      status: "identified",
+      key,
+      id: await hexDigest("SHA-256", JSON.stringify([scope, key])),
+    } as const;
+    if (fingerprint === false) return { ...identified, fingerprint: { exact: "" } };
+    if (fingerprint === true) return { ...identified, fingerprint: await fingerprintRequest(context) };
+    return { ...identified, fingerprint: await fingerprintValue(await evaluate(fingerprint)) };
+  } catch (error) {
+    if (error instanceof BodyTooLarge) return { status: "too large" };
+    throw error;
+  }
 }
 
 function asText(value: unknown): unknown {
@@ -49,19 +50,8 @@ function asText(value: unknown): unknown {
 }
 
 /** The header is a structured string, but many clients send it bare. One that is malformed gives "". */
-function unquote(header: string): string {
-  if (!header.startsWith('"')) return header;
-  return /^"((?:[^"\\]|\\["\\])*)"$/.exec(header)?.[1].replace(/\\(.)/g, "$1") ?? "";
-}
-
-async function digestOfRequest({ method, url }: Request, body: RequestBody | null): Promise<string> {
-  if (!body) return "";
-  const { pathname, search } = new URL(url);
-  return await hexDigest("SHA-256", JSON.stringify([method, pathname, search, await digestOf(body)]));
-}
-
-function digestOfValue(value: unknown): Promise<string> {
-  if (value instanceof FormData) return digestOf(value);
-  const isBytes = value instanceof ArrayBuffer || ArrayBuffer.isView(value);
-  return hexDigest("SHA-256", isBytes ? value as BufferSource : toJson("what fingerprint gives", value));
+function keyInHeader({ headers }: Request): string | null {
+  const header = headers.get("Idempotency-Key");
+  if (!header?.startsWith('"')) return header;
+  return QUOTED.exec(header)?.[1].replace(/\\(.)/g, "$1") ?? "";
 }

@@ -1,70 +1,63 @@
-import { ignore, now, within } from "../support/time.ts";
-import { concat } from "./bytes.ts";
-import { isStreamed } from "../http/responses.ts";
+// Reading the first request's response for its duplicates, without changing it for its own client.
+import { readCopy, toBytes } from "../http/bodies.ts";
+import { discard, forbidsBody, isStreamed, mayBeStreamed, remake } from "../http/responses.ts";
+import { ignore } from "../support/time.ts";
+import type { IdempotentOptionsFor } from "./options.ts";
 
 /** How long the client of a body of unknown length waits, in case it ends and can be stored first. */
 const PATIENCE = 250;
-/** An empty chunk counts as one byte, so that an endless run of them ends the recording too. */
-const sizeOf = (chunk: Uint8Array) => Math.max(chunk.length, 1);
 
-export type Recording =
-  | { status: "whole"; response: Response; body: Uint8Array | null }
-  /** `mayEnd` is true of a body that may yet end within the limit. */
-  | { status: "flowing"; response: Response; mayEnd: boolean };
+export function succeeded({ status }: Response): boolean {
+  return status < 400;
+}
 
-/**
- * Reads a response's body, if it ends soon and within `maxBytes`. Otherwise the response flows on to its client
- * unchanged, and if it does end within `maxBytes`, the client sees the end after `onLateEnd`.
- */
-export async function record(
+/** Asks the app's `store`, which may read the copy that it gets. */
+export async function isFinal(
+  response: Response,
+  canBeCopied: boolean,
+  store: IdempotentOptionsFor<[]>["store"],
+): Promise<boolean> {
+  if (!store) return succeeded(response);
+  if (!canBeCopied) return await store(response);
+  const copy = forbidsBody(response.status) ? remake(response) : response.clone();
+  try {
+    return await store(copy);
+  } finally {
+    discard(copy);
+  }
+}
+
+/** The body, if it ends soon enough to be stored before its client gets it. Null is no body. */
+export async function readPromptly(
   response: Response,
   maxBytes: number,
   signal: AbortSignal,
-  onLateEnd: (body: Uint8Array) => Promise<unknown>,
-): Promise<Recording> {
-  if (!response.body) return { status: "whole", response, body: null };
-  const length = Number(response.headers.get("content-length") ?? NaN);
-  if (length > maxBytes) return { status: "flowing", response, mayEnd: false };
+): Promise<Uint8Array | null | "too large" | "unfinished"> {
+  if (forbidsBody(response.status)) return null;
+  if (isStreamed(response) && response.body) return "unfinished";
+  const patience = mayBeStreamed(response) ? 0 : PATIENCE;
+  // A body that breaks, or whose chunks are text, is left to flow: `endingAfter` deals with both.
+  return await readCopy(response, maxBytes, { patience, signal, bytesOnly: true }).catch(() => "unfinished" as const);
+}
 
-  const reader = response.body.getReader();
-  // Some servers accept text in a body.
-  const bytesOf = (chunk: Uint8Array | string) => typeof chunk === "string" ? new TextEncoder().encode(chunk) : chunk;
-  const kept: Uint8Array[] = [];
-  let size = 0;
-  const note = (given: Uint8Array) => {
-    const chunk = bytesOf(given);
-    size += sizeOf(chunk);
-    if (size <= maxBytes) kept.push(chunk);
-    return chunk;
-  };
+/** The body once it has ended, whether or not its client reads it. Undefined if it cannot be had whole. */
+export async function readToEnd(response: Response, maxBytes: number, signal: AbortSignal) {
+  const body = await readCopy(response, maxBytes, { signal }).catch(ignore);
+  return body instanceof Uint8Array ? body : undefined;
+}
 
-  const end = now() + (length >= 0 ? Infinity : isStreamed(response) ? 0 : PATIENCE);
-  const unsent: Uint8Array[] = [];
-  let pending: ReturnType<typeof reader.read> | undefined;
-  while (size <= maxBytes && now() < end) {
-    // A read that is slow, or fails, is left for the client.
-    const result = await within(pending = reader.read(), end - now(), ignore as () => undefined, signal).catch(ignore);
-    if (!result) break;
-    pending = undefined;
-    if (result.done) {
-      const body = concat(kept);
-      return { status: "whole", response: new Response(body, response), body };
-    }
-    unsent.push(note(result.value));
-  }
-
-  const flow = new ReadableStream<Uint8Array>({
+/** The same response, whose client sees the end of the body only after `stored`, so that its retry finds it. */
+export function endingAfter(stored: Promise<unknown>, response: Response): Response {
+  const reader = response.body!.getReader();
+  const body = new ReadableStream<Uint8Array>({
     async pull(controller) {
-      if (unsent.length) return controller.enqueue(concat(unsent.splice(0)));
-      const { done, value } = await (pending ?? reader.read());
-      pending = undefined;
-      if (done) {
-        if (size <= maxBytes) await onLateEnd(concat(kept));
-        return controller.close();
-      }
-      controller.enqueue(note(value));
+      const { done, value } = await reader.read().catch((error) => stored.then(() => Promise.reject(error)));
+      if (!done) return controller.enqueue(toBytes(value));
+      await stored;
+      controller.close();
     },
-    cancel: (reason) => reader.cancel(reason),
+    // This settles only when the copy has been read too.
+    cancel: (reason) => void reader.cancel(reason).catch(ignore),
   }, { highWaterMark: 0 });
-  return { status: "flowing", response: new Response(flow, response), mayEnd: size <= maxBytes };
+  return new Response(body, response);
 }

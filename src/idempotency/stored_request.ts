@@ -1,11 +1,12 @@
 import type { Source } from "../redis/channels.ts";
 import type { Database } from "../redis/database.ts";
-import type { LeaseRef, Step } from "../lock/store/protocol.ts";
+import type { LeaseRef, Released, Step } from "../lock/store/protocol.ts";
 import { RedisStore } from "../lock/store/redis_store.ts";
 import { REQUEST_BEGIN, REQUEST_END } from "../generated/idempotency.ts";
 import { DAY } from "../support/time.ts";
+import type { Fingerprint } from "./fingerprint.ts";
 
-/** How a first request ended. `streaming` is `unkept`, but may yet become `done`. */
+/** How a first request ended. `streaming` is final too, and becomes `done` or `unkept`. */
 export type Ending = { state: "done"; response: string } | { state: "free" | "streaming" | "unkept" };
 
 /** Why a request will not run its handler. */
@@ -15,18 +16,24 @@ export type Settled = { status: "done"; response: string } | { status: "differen
 export class StoredRequest {
   readonly lockKey: string;
   #keys: string[];
-  #terms: { channel: string; fingerprint: string; keep: number; running: number };
+  #terms: { channel: string; fingerprint: string; content?: string; keep: number; running: number };
 
   constructor(
     private database: Database,
-    { id, fingerprint }: { id: string; fingerprint: string },
+    { id, fingerprint }: { id: string; fingerprint: Fingerprint },
     keep: number,
     maxHold: number,
   ) {
     this.lockKey = `idempotent:${id}`;
     this.#keys = [database.name("response", id)];
     const running = Math.ceil(keep + Math.min(maxHold, 7 * DAY));
-    this.#terms = { channel: id, fingerprint, keep: Math.ceil(keep), running };
+    this.#terms = {
+      channel: id,
+      fingerprint: fingerprint.exact,
+      content: fingerprint.content,
+      keep: Math.ceil(keep),
+      running,
+    };
   }
 
   /** Its verdict is `Settled`, and a grant's outcome is `{ attempt }`. */
@@ -41,8 +48,8 @@ export class StoredRequest {
   }
 
   /** Records an ending, and leaves the lease as it is. */
-  async write({ token, fence }: Pick<LeaseRef, "token" | "fence">, ending: Ending): Promise<void> {
-    await new RedisStore(this.database).release(
+  write({ token, fence }: Pick<LeaseRef, "token" | "fence">, ending: Ending): Promise<Released> {
+    return new RedisStore(this.database).release(
       { keys: [this.lockKey], token, fence },
       { step: this.end(ending), keepsLease: true },
       {},

@@ -1,5 +1,7 @@
 // A response as it is kept for duplicates. docs/architecture.md gives the format.
-import { fromBase64, toBase64 } from "./bytes.ts";
+import { forbidsBody } from "../http/responses.ts";
+import { fromBase64, toBase64 } from "./base64.ts";
+import { toText } from "./fingerprint.ts";
 
 /** They belong to one client or one connection. */
 const NOT_REPLAYED =
@@ -26,7 +28,8 @@ export function encodeResponse(response: Response, body: Uint8Array | null, earl
     const isAppended = before !== null && value.startsWith(`${before}, `);
     headers.push(isAppended ? [name, value.slice(before.length + 2), true] : [name, value]);
   }
-  const { status, statusText } = response;
+  const { status } = response;
+  const statusText = forbidsBody(status) ? "" : response.statusText;
   return JSON.stringify({ status, statusText, headers, body: body && toBase64(body) } satisfies StoredResponse);
 }
 
@@ -36,16 +39,32 @@ export function decodeResponse(text: string, request: Request, earlier: Headers)
   const headers = new Headers(earlier);
   for (const [name, value, appended] of stored.headers) headers[appended ? "append" : "set"](name, value);
   headers.set("Idempotent-Replayed", "true");
-  const bytes = stored.body === null ? null : fromBase64(stored.body);
+  const bytes = stored.body === null || forbidsBody(status) ? null : fromBase64(stored.body);
 
   // Compression behind the guard suited the first client, and may not suit this one.
   const encoding = headers.get("content-encoding") ?? "";
-  if (!bytes?.length || bytes[0] !== FIRST_BYTE[encoding] || accepts(request, encoding)) {
-    return new Response(bytes, { status, statusText, headers });
+  if (!bytes?.length || !isEncoded(bytes, encoding)) {
+    return new Response(bytes && asServed(bytes, headers), { status, statusText, headers });
+  }
+  if (!(encoding in FIRST_BYTE) || accepts(request, encoding)) {
+    return new Response(bytes, { status, statusText, headers, encodeBody: "manual" } as ResponseInit);
   }
   headers.delete("content-encoding");
   const plain = new Blob([bytes]).stream().pipeThrough(new DecompressionStream(encoding as CompressionFormat));
   return new Response(plain, { status, statusText, headers });
+}
+
+/**
+ * Workers compress a body on its way out as `Content-Encoding` says, unless it was made with `encodeBody: "manual"`.
+ * A response does not show that setting, so its bytes have to. Brotli has no mark, but is in practice never UTF-8.
+ */
+function isEncoded(bytes: Uint8Array, encoding: string): boolean {
+  return encoding === "br" ? toText(bytes) === undefined : bytes[0] === FIRST_BYTE[encoding];
+}
+
+/** Bun gives text its `Content-Type` only as it sends it, so text has to be given to it as text again. */
+function asServed(bytes: Uint8Array<ArrayBuffer>, headers: Headers): BodyInit {
+  return "Bun" in globalThis && !headers.has("content-type") ? toText(bytes) ?? bytes : bytes;
 }
 
 function accepts({ headers }: Request, encoding: string): boolean {

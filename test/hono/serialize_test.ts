@@ -199,3 +199,18 @@ test("stacked locks pass a waiter on both keys, who is waiting for the first", a
   );
   assertEquals([await summary(app.request("/")), await both], ["200 ok", true]);
 });
+
+test("a holder shows its method and route's pattern beside its meta, and a 429 shows none of it", async (world) => {
+  const locker = world.lockerWith({ meta: "secret meta" });
+  const guard = serialize({ locker, key, owner: (c) => c.req.query("as"), wait: 0 });
+  const describe = async (c: Context): Promise<Response> => {
+    const [{ label, meta }] = (await locker.inspect(key)).holders;
+    const refused = await app.request("/docs/1", { method: "PUT" });
+    return c.json([label, meta, refused.status, /secret|docs/.test([...refused.headers] + await refused.text())]);
+  };
+  const app = new Hono().put("/docs/:id", guard, describe).use("/users/*", guard).get("/users/:name", describe);
+  for (const [method, path, pattern] of [["PUT", "/docs/7", "/docs/:id"], ["GET", "/users/ann", "/users/:name"]]) {
+    const response = await app.request(`${path}?as=secret-owner`, { method });
+    assertEquals(await response.json(), [`${method} ${pattern}`, "secret meta", 429, false]);
+  }
+});

@@ -1,4 +1,4 @@
-import { assert, assertEquals } from "@std/assert";
+import { assert, assertEquals, assertThrows } from "@std/assert";
 import { type Context, Hono } from "hono";
 import { every, except } from "hono/combine";
 import { HTTPException } from "hono/http-exception";
@@ -6,7 +6,7 @@ import { methodOverride } from "hono/method-override";
 import { streamText } from "hono/streaming";
 import { timeout } from "hono/timeout";
 import { validator } from "hono/validator";
-import { type Lease, serialize } from "../../mod.ts";
+import { type Lease, LockLostError, serialize } from "../../mod.ts";
 import { assertCovered, virtualTest, waiting } from "../support/virtual.ts";
 import { Overlap, sleep, times } from "../support/wait.ts";
 
@@ -171,3 +171,45 @@ virtualTest(
     assertEquals([(await Promise.all(sent)).map(({ status }) => status), scene.now < 2_000], [[200, 200, 200], true]);
   },
 );
+
+virtualTest("an outer guard's local turn does not pass to a neighbour while an inner lease lasts", async (scene) => {
+  const { locker } = scene.process();
+  const overlap = new Overlap();
+  const outer = serialize({ locker, key: "k", localTurns: 4 });
+  const app = new Hono().get("/", outer, serialize({ locker, key: "k", ttl: 5_000 }), async (c) => {
+    c.var.lease.holdUntil(overlap.during(2_000));
+    await sleep(200);
+    return c.text("ok");
+  }).get("/neighbour", outer, (c) => overlap.during(100).then(() => c.text("ok")));
+  const replies = await Promise.all([app.request("/"), sleep(100).then(() => app.request("/neighbour"))]);
+  assertEquals([replies.map(({ status }) => status), overlap.most], [[200, 200], 1]);
+});
+
+virtualTest(
+  "after any error, the lease aborts before the next holder enters, and is not reported lost",
+  async (scene) => {
+    const { locker, events } = scene.process();
+    let lease!: Lease;
+    const slow = (c: Context) => (lease = c.var.lease, sleep(500).then(() => c.text("late")));
+    const guard = serialize({ locker, key: "k", localTurns: 2 });
+    const app = new Hono().get("/", guard, timeout(100, new HTTPException(429)), slow);
+    const next = sleep(50).then(() => locker.withLock("k", () => lease.signal.aborted, { localTurns: 2 }));
+    assertEquals([(await app.request("/")).status, await next], [429, true]);
+    assertThrows(() => lease.throwIfLost(), LockLostError);
+    assert(!events.some(({ type }) => type === "lost"));
+  },
+);
+
+virtualTest("a request that a handler sends through the app with its own env waits like any other", async (scene) => {
+  const guard = serialize({ locker: scene.process().locker, key: "k", wait: 0 });
+  const env = { name: "env" };
+  const app = new Hono();
+  app.use(guard, pass).get("/*", (c) => c.text("entered"));
+  app.post("/", async (c: Context) => {
+    const { status } = await app.request(c.req.query("to")!, {}, c.env);
+    return c.json([status, c.env.name]);
+  });
+  for (const [to, body] of [["/", "text"], ["/other", new URLSearchParams("a=1")]]) {
+    assertEquals(await (await app.request(`/?to=${to}`, { method: "POST", body }, env)).json(), [429, "env"]);
+  }
+});

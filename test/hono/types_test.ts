@@ -54,3 +54,23 @@ test("what compiled against the released types still does", async ({ locker }) =
     .get("/", typed, (c) => c.text(c.var.lease.key));
   assertEquals(await (await app.request("/")).text(), "undefined");
 });
+
+test("an hc client can test for the statuses that onBusy, onStoreError and onLost give", async ({ locker }) => {
+  const app = new Hono().post(
+    "/",
+    serialize({
+      locker,
+      key: "k",
+      wait: 0,
+      onBusy: (c) => c.json({ busy: true }, 423),
+      onStoreError: (c, error) => error.code === "quota" ? "run" : c.text("down", 502),
+    }),
+    idempotent({ locker, scope: "s", onLost: (c) => Promise.resolve(c.text("lost", 507)) }),
+    (c) => c.json({ saved: true }, 200),
+  );
+  const client = hc<typeof app>("http://localhost", { fetch: app.request });
+  const { status } = await locker.withLock("k", () => client.index.$post());
+  // @ts-expect-error: nothing answers with this.
+  status === 418;
+  assertEquals([status === 423, status === 502, status === 507, status === 409], [true, false, false, false]);
+});

@@ -109,21 +109,6 @@ virtualTest("a response that is too large reaches its client whole, and its dupl
   }
 });
 
-virtualTest("an endless stream is not held back, and never makes the handler run again", async (scene) => {
-  const ticks = () => new ReadableStream({ pull: (body) => sleep(10).then(() => body.enqueue(encode("."))) });
-  const app = guarded(scene.process().locker).post("/plain", (c) => c.body(ticks()))
-    .post("/events", (c) => c.body(ticks(), 200, { "Content-Type": "text/event-stream" }));
-  for (const [key, most] of [["/events", 60], ["/plain", 310]] as const) {
-    const started = scene.now;
-    const reader = (await app.fetch(post(key, { key }))).body!.getReader();
-    assert((await reader.read()).value && scene.now - started < most, key);
-    assertEquals(await summary(app.fetch(post(key, { key }))), "410");
-    await reader.cancel();
-    await sleep(60_000);
-    assertEquals(await summary(app.fetch(post(key, { key }))), "410");
-  }
-});
-
 virtualTest("a stream that ends within maxBody is replayed, and one that breaks is not", async (scene) => {
   const app = guarded(scene.process().locker, { wait: 5_000 })
     .post("/", (c) =>
@@ -246,12 +231,4 @@ virtualTest("a stored request of an unknown format is an outage, and is left as 
     await scene.store.command("SET", name, text, "PX", 60_000);
     assertEquals([await summary(app.fetch(post())), await scene.store.command("GET", name)], ["503", text]);
   }
-});
-
-virtualTest("a duplicate waits for a response that is still streaming, but only in its first 30 s", async (scene) => {
-  const stream = (c: Context) => streamSSE(c, (body) => body.write("a").then(() => sleep(100_000)));
-  const app = guarded(scene.process().locker, { wait: 5_000 }).post("/", stream);
-  await waiting(summary(app.fetch(post())), 1_000);
-  const waited = () => scene.timed(async () => assertEquals(await summary(app.fetch(post())), "410"));
-  assertAbout([await waited(), await sleep(25_000).then(waited)], [5_000, 0], 40);
 });

@@ -19,6 +19,7 @@ const inTurn = (app: Pick<Hono, "fetch">, ...requests: Request[]) =>
   Array.fromAsync(requests, (r) => summary(app.fetch(r)));
 
 test("a first request costs 2 requests to the store, and a replay 1", async (world) => {
+  await guarded(world.locker, { scope: "loads the scripts" }).post("/", counting()).fetch(post());
   const app = guarded(world.locker).post("/", counting(201));
   for (const [expected, requests] of [["201 run 1", 2], ["201* run 1", 1], ["201* run 1", 1]] as const) {
     assertEquals(

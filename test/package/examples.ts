@@ -45,7 +45,7 @@ for (const [name, expected] of Object.entries(EXPECTED)) {
   Deno.test(`the example ${name} runs by its README`, async () => void await followReadme(name, expected));
 }
 
-/** Sends a server action and a route at once, and duplicates of a payment. */
+/** Sends a server action and a route at once, and duplicates of a payment and of an order that redirects. */
 async function contendInNext({ env, redis, proxy }: World, folder: string, mode: "dev" | "start"): Promise<void> {
   const port = await freePort();
   const url = `http://127.0.0.1:${port}`;
@@ -66,6 +66,12 @@ async function contendInNext({ env, redis, proxy }: World, folder: string, mode:
   assertEquals(await redis.get("counter"), 9, mode);
   const payments = await Promise.all(times(5, () => post("/api/payments", { headers: { "Idempotency-Key": "1" } })));
   assertEquals(new Set(payments).size, 1, mode);
+  const order = { method: "POST", headers: { "Idempotency-Key": "2" }, redirect: "manual" } as const;
+  const redirects = await Promise.all(times(3, async () => {
+    const reply = await fetch(`${url}/api/orders`, order);
+    return `${reply.status} ${reply.headers.get("location")}${await reply.text()}`;
+  }));
+  assertEquals([redirects, await redis.get("orders")], [times(3, () => "307 /?order=1"), 1], mode);
   await until(() => proxy.traffic.streams === 0);
 }
 

@@ -1,5 +1,7 @@
 // `deno task test:package`. It needs npm and its registry, so `deno task test` leaves it out.
 import "./install.ts";
 import "./runtimes.ts";
+import "./invisible.ts";
+import "./frameworks.ts";
 import "./recipes.ts";
 import "./examples.ts";

@@ -7,20 +7,35 @@ local Reply = require("redis.lib.reply")
 local Stored = require("idempotency.lib.stored")
 local Acquire = require("lock.lib.acquire")
 
--- A stream that has not ended after this long is not worth a duplicate's wait.
+-- Nothing shows whether a stream without a lease is still flowing. After this long, it is taken to have broken.
 local STREAMING = 30000
 
 local head, response = Stored.read()
 
-local function check()
+local function isSameRequest()
+  local fingerprint, content = Stored.terms.fingerprint, Stored.terms.content
+  return head.fingerprint == fingerprint
+    or head.fingerprint == ""
+    or fingerprint == ""
+    or content ~= nil and head.content == content
+end
+
+-- Once the state is final, nobody else is granted the key. So a holder is the stream's own lease.
+local function isFlowing(record)
+  if head.leased then
+    return record.tally.holders > 0
+  end
+  return Clock.now <= head.at + STREAMING
+end
+
+local function check(records)
   if head.state == "free" then
     return nil
   end
-  local fingerprint = Stored.terms.fingerprint
-  if head.fingerprint ~= fingerprint and head.fingerprint ~= "" and fingerprint ~= "" then
+  if not isSameRequest() then
     return { status = "different" }
   end
-  if head.state == "streaming" and Clock.now > head.at + STREAMING then
+  if head.state == "streaming" and not isFlowing(records[1]) then
     return { status = "unkept" }
   end
   if head.state ~= "running" then

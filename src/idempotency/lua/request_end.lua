@@ -11,8 +11,8 @@ local function before(stands)
   local state = Step.args[2]
   local head = Stored.read()
   local hasEnded = head.by == Stored.me and head.state ~= "running"
-  -- A stream may end long after the lease. No other request can have run since, because its state was final.
-  local endsStream = hasEnded and head.state == "streaming" and state == "done"
+  -- A stream may end after the lease. No other request can have run since, because its state was final.
+  local endsStream = hasEnded and head.state == "streaming" and (state == "done" or state == "unkept")
   if stands and not hasEnded or endsStream then
     Stored.write(state, head.attempt, Step.args[3], Stored.terms.keep)
   end

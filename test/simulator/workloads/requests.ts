@@ -4,6 +4,21 @@ import type { Run, Workload } from "../run.ts";
 import type { Process } from "../scene.ts";
 import { watchRunners } from "./runners.ts";
 
+/** A body that has a pause in the middle. */
+function slowly(text: string, pause: number): ReadableStream<Uint8Array> {
+  const bytes = new TextEncoder().encode(text);
+  return new ReadableStream({
+    async start(body) {
+      body.enqueue(bytes.slice(0, 3));
+      await sleep(pause);
+      try {
+        body.enqueue(bytes.slice(3));
+        body.close();
+      } catch { /* The guard has cancelled it, after a loss. */ }
+    },
+  });
+}
+
 /** Duplicates of a few requests, through `idempotent`. */
 export function requests(run: Run): Workload {
   const { scene, trace } = run;
@@ -11,6 +26,7 @@ export function requests(run: Run): Workload {
   const attempts = new Map<string, number[]>();
   const successes = new Map<string, string[]>();
   const replayed = new Map<string, string>();
+  const streamed = new Set<string>();
   let sent = 0;
 
   watchRunners(run, /#response:/, async (name) => {
@@ -34,7 +50,9 @@ export function requests(run: Run): Workload {
       if (run.isStormy && chance(0.1)) return new Response("refused", { status: 400 });
       const body = `${key} at ${scene.now}`;
       successes.set(key, [...successes.get(key) ?? [], body]);
-      return new Response(body);
+      if (!chance(0.25)) return new Response(body);
+      streamed.add(key);
+      return new Response(slowly(body, spread(1, 2_000)), { headers: { "Content-Type": "text/plain" } });
     });
     const request = new Request("http://app.invalid/", { method: "POST", headers: { "Idempotency-Key": key } });
     const response = await guarded(request).catch(run.expected);
@@ -56,7 +74,9 @@ export function requests(run: Run): Workload {
 
     async settle(process) {
       for (const key of [...attempts.keys()].slice(-5)) {
-        trace.require(await send(process, key, 700_000) === 200, "a crash does not block a key", () => key);
+        const status = await send(process, key, 700_000);
+        const isCutShort = status === 410 && streamed.has(key) && !run.isCalm;
+        trace.require(status === 200 || isCutShort, "a crash does not block a key", () => key);
       }
       const repeated = [...successes.values()].find(({ length }) => length > 1);
       trace.require(!run.isCalm || !repeated, "a handler succeeds once", () => repeated);

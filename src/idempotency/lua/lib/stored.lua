@@ -1,5 +1,7 @@
 -- What is stored for an idempotency key: the mark, a line of JSON, and for a state of "done", the response.
--- The JSON is `{ state, fingerprint, attempt, by, at }`, where `by` is the lease that wrote it, and `state` is
+-- The JSON is `{ state, fingerprint, content?, attempt, by, at, leased? }`. `content` is a second fingerprint, of what
+-- a JSON body means. `by` is the lease that wrote it. `leased` says that this lease lasts as long as the stream, which
+-- earlier versions' did not. `state` is
 --   running    a handler has begun. It may have crashed since
 --   free       it ended with a response that was not final
 --   streaming  its response is final, and still on its way
@@ -15,7 +17,7 @@ local MARK = "edge-lock/1 "
 
 local Stored = {}
 
--- `{ channel, fingerprint, keep, running }`. The last two are how long an ending and a beginning are kept.
+-- `{ channel, fingerprint, content?, keep, running }`. The last two are how long an ending and a beginning are kept.
 Stored.terms = cjson.decode(Step.args[1])
 Stored.me = Tombstones.idOf(Request.token)
 
@@ -33,8 +35,15 @@ function Stored.read()
 end
 
 function Stored.write(state, attempt, response, life)
-  local head =
-    { state = state, fingerprint = Stored.terms.fingerprint, attempt = attempt, by = Stored.me, at = Clock.now }
+  local head = {
+    state = state,
+    fingerprint = Stored.terms.fingerprint,
+    content = Stored.terms.content,
+    attempt = attempt,
+    by = Stored.me,
+    at = Clock.now,
+    leased = state == "streaming" or nil,
+  }
   redis.call("SET", Step.keys[1], MARK .. cjson.encode(head) .. "\n" .. response, "PX", integer(life))
 end
 

@@ -1,13 +1,3 @@
-export function concat(chunks: Uint8Array[]): Uint8Array<ArrayBuffer> {
-  const all = new Uint8Array(chunks.reduce((sum, { length }) => sum + length, 0));
-  let offset = 0;
-  for (const chunk of chunks) {
-    all.set(chunk, offset);
-    offset += chunk.length;
-  }
-  return all;
-}
-
 export function toBase64(bytes: Uint8Array): string {
   let binary = "";
   // A call takes only so many arguments.

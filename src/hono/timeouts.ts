@@ -1,0 +1,102 @@
+// Middleware such as `timeout()` answers a request in its handler's place. Hono does not say which middleware answered,
+// so `idempotent` has to judge from when the answer came and what it was. In doubt, the handler is not run again.
+import type { Overtaken } from "../idempotency/context.ts";
+import type { Context } from "../support/hono_types.ts";
+import { after } from "../support/time.ts";
+import { onAssigned, onBuilt } from "./internals.ts";
+import type { Place } from "./place.ts";
+
+/** An answer from further in gets back to the guard within this many promise jobs, unless middleware waits for I/O. */
+const JOBS_TO_RETURN = 200;
+
+/** Whether middleware that gave up on a handler might answer with this status. */
+export function isTimeoutStatus(status: unknown): boolean {
+  return status === 408 || typeof status === "number" && status >= 500;
+}
+
+/** `timeout()` throws an `HTTPException`. An error without a status counts by how `onError` answered it. */
+function isTimeout(error: unknown, response?: Response): boolean {
+  if (error === undefined) return false;
+  return isTimeoutStatus(Object(error).status) || [408, 503, 504].includes(response?.status ?? 0);
+}
+
+/** The latest error that the request was answered for, or its first response. */
+interface Answer {
+  error: Error | undefined;
+  /** The response that it took the place of. */
+  replaced?: Response;
+  /** The rest of the route went on after it, so it may have come from earlier middleware. */
+  wasOutlived: boolean;
+  /** The responses that were made after that, and that Hono dropped. */
+  dropped: Set<Response>;
+}
+
+/** Watches how the rest of a route is answered. */
+export class TimeoutWatch {
+  #answer?: Answer;
+  #latest?: Response;
+  /** The answer that has yet to get back to a guard. */
+  #returning?: Answer;
+  #wasRefused = false;
+  #isWrapped = false;
+  /** A time-out needs a timer, and none can have fired before this one. */
+  #hasWaited = false;
+  readonly stop: () => void = after(0, () => this.#hasWaited = true);
+
+  constructor(private c: Context, private place: Place) {
+    onAssigned(c, (response) => this.#note(response));
+  }
+
+  /** A guard's `next` has returned. The time that the guard then takes to release is not the handler's. */
+  noteReturn(): void {
+    this.#returning = undefined;
+  }
+
+  /** An inner guard has not let the handler start. */
+  noteRefusal(): void {
+    this.#wasRefused = true;
+  }
+
+  /** For an error that was thrown past the guard, as it is inside `hono/combine`. */
+  judgeThrown(error: unknown): Overtaken | undefined {
+    return this.place.hasLater && this.#hasWaited && isTimeout(error) ? { status: "running" } : undefined;
+  }
+
+  /** Undefined if `c.res` is the handler's own response, or the answer to its own error. */
+  judge(): Overtaken | undefined {
+    if (this.#wasRefused) return undefined;
+    const { c, place: { hasEarlier, hasLater } } = this;
+    const hasTimedOut = this.#hasWaited && isTimeout(c.error, c.res);
+    if (!this.#answer) return hasTimedOut ? { status: "ended" } : undefined;
+
+    const { replaced, wasOutlived, dropped } = this.#answer;
+    if (dropped.size) return { status: "ended", response: [...dropped].at(-1) };
+    if (!hasLater) return wasOutlived ? { status: "ended", response: replaced } : undefined;
+    if (!hasTimedOut) return undefined;
+    const hasEnded = wasOutlived && hasEarlier || replaced !== undefined && replaced.status < 400;
+    return { status: hasEnded ? "ended" : "running" };
+  }
+
+  #note(response: Response): void {
+    const { error } = this.c;
+    this.#answer?.dropped.delete(response);
+    if (!this.#answer || error !== this.#answer.error) {
+      this.#answer = { error, replaced: this.#latest, wasOutlived: false, dropped: new Set() };
+      if (error || response.status >= 400) this.#awaitReturn(this.#answer);
+    }
+    this.#latest = this.c.res;
+  }
+
+  async #awaitReturn(answer: Answer): Promise<void> {
+    this.#returning = answer;
+    // A timer would not do: the handler might end before it fires.
+    for (let jobs = 0; jobs < JOBS_TO_RETURN; jobs++) {
+      await undefined;
+      if (this.#returning !== answer) return;
+    }
+    answer.wasOutlived = true;
+    if (this.#isWrapped) return;
+    this.#isWrapped = true;
+    onBuilt(this.c, (built) => this.#answer?.wasOutlived && this.#answer.dropped.add(built));
+  }
+}

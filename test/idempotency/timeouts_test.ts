@@ -1,0 +1,113 @@
+import { assertEquals } from "@std/assert";
+import { type Context, Hono, type MiddlewareHandler } from "hono";
+import { every } from "hono/combine";
+import { HTTPException } from "hono/http-exception";
+import { timeout } from "hono/timeout";
+import { validator } from "hono/validator";
+import { idempotent, type Locker, serialize } from "../../mod.ts";
+import { post, summary } from "../http/support.ts";
+import { virtualTest } from "../support/virtual.ts";
+import { sleep } from "../support/wait.ts";
+
+const slowAfter: MiddlewareHandler = (_, next) => next().then(() => sleep(50));
+const reporter: MiddlewareHandler = async (c, next) => {
+  await slowAfter(c, next);
+  if (c.error) c.res = c.text("reported", c.res.status as 500);
+};
+const fail = (error: Error) => () => Promise.reject(error);
+let keys = 0;
+
+/** Sends a request whose handler takes `ms`, and a retry `gap` after the answer. The handler is quick the second time. */
+async function retried(chain: unknown[], respond: (c: Context) => unknown, { ms = 500, gap = 15_000 } = {}) {
+  const app = new Hono().onError((error, c) => c.text("", error instanceof HTTPException ? error.status : 500));
+  let runs = 0;
+  for (const middleware of chain) app.use(middleware as MiddlewareHandler);
+  app.post("/", async (c) => runs++ ? c.text("again") : await sleep(ms).then(() => respond(c) as Response));
+  const key = `${keys++}`;
+  const { status } = await app.fetch(post("/", { key }));
+  await sleep(gap);
+  return `${status}, then ${await summary(app.fetch(post("/", { key })))}`;
+}
+
+const between = (locker: Locker) => [
+  [],
+  [serialize({ locker, key: "k" })],
+  [validator("query", (query) => query)],
+  [slowAfter, serialize({ locker, key: "k" })],
+  [reporter],
+];
+
+virtualTest(
+  "a handler that finishes after an earlier timeout() never runs again, whatever is between",
+  async (scene) => {
+    const { locker } = scene.process();
+    const guard = idempotent({ locker, scope: "s" });
+    for (const [i, later] of between(locker).entries()) {
+      for (const earlier of [[timeout(300)], [slowAfter, timeout(300, new HTTPException(500))]]) {
+        const [chain, first] = [[...earlier, guard, ...later], earlier.length > 1 ? 500 : 504];
+        assertEquals(await retried(chain, (c) => c.json(1, 201)), `${first}, then 201* 1`, `chain ${i}`);
+        assertEquals(await retried(chain, () => Response.json(1)), `${first}, then 410`, `chain ${i}`);
+        assertEquals(await retried(chain, (c) => c.text("", 402)), `${first}, then 200 again`, `chain ${i}`);
+        assertEquals(await retried(chain, fail(new Error())), `${first}, then 200 again`, `chain ${i}`);
+      }
+    }
+    assertEquals(await retried([every(timeout(300), guard)], () => Response.json(1)), "504, then 410");
+  },
+);
+
+virtualTest("however close the handler's end is to the timeout, it runs once", async (scene) => {
+  const { locker } = scene.process();
+  for (const [i, later] of between(locker).entries()) {
+    for (let ms = 190; ms <= 300; ms += 5) {
+      const chain = [timeout(300), idempotent({ locker, scope: "s" }), ...later];
+      const outcome = await retried(chain, () => Response.json(1), { ms });
+      assertEquals(/then (200\* 1|410)$/.test(outcome), true, `chain ${i} at ${ms} ms: ${outcome}`);
+    }
+  }
+});
+
+virtualTest("a request that times out in serialize's queue has not run, so its retry does", async (scene) => {
+  const { locker } = scene.process();
+  await locker.acquire("k", { ttl: 2_000, renew: false });
+  const chain = [timeout(300), idempotent({ locker, scope: "s" }), serialize({ locker, key: "k" })];
+  assertEquals(await retried(chain, (c) => c.text("first"), { ms: 0 }), "504, then 200 first");
+});
+
+virtualTest("behind a later timeout(), a retry does not run beside the handler", async (scene) => {
+  const { locker } = scene.process();
+  const guard = idempotent({ locker, scope: "s" });
+  const chains = [
+    ...between(locker).map((later) => [guard, timeout(300), ...later]),
+    [guard, timeout(300, new HTTPException(500))],
+    [guard, serialize({ locker, key: "k" }), timeout(300)],
+    [every(guard, timeout(300))],
+  ];
+  for (const [i, chain] of chains.entries()) {
+    assertEquals((await retried(chain, (c) => c.text("late"), { gap: 0 })).slice(5), "then 409", `chain ${i}`);
+    await sleep(1_000);
+  }
+});
+
+virtualTest(
+  "a handler's own failure frees the key at once, unless it could be a later middleware's timeout",
+  async (scene) => {
+    const { locker } = scene.process();
+    for (const [i, later] of between(locker).entries()) {
+      const chain = [slowAfter, idempotent({ locker, scope: "s" }), ...later];
+      const outcome = (respond: (c: Context) => unknown) => retried(chain, respond, { gap: 0 });
+      assertEquals(await outcome(fail(new Error())), "500, then 200 again", `chain ${i}`);
+      assertEquals(await outcome(fail(new HTTPException(402))), "402, then 200 again", `chain ${i}`);
+      assertEquals(await outcome((c) => c.text("", 503)), "503, then 200 again", `chain ${i}`);
+      assertEquals(
+        await outcome(fail(new HTTPException(504))),
+        `504, then ${["200 again", "200 again", 409, 409, 410][i]}`,
+      );
+    }
+  },
+);
+
+virtualTest("if Hono's insides cannot be watched, a late handler's retry gets 410", async (scene) => {
+  const seal: MiddlewareHandler = (c, next) => (Object.preventExtensions(c), next());
+  const chain = [seal, timeout(300), idempotent({ locker: scene.process().locker, scope: "s" })];
+  assertEquals(await retried(chain, () => Response.json(1)), "504, then 410");
+});
