@@ -1,5 +1,5 @@
 // The guards are invisible: each case of table/cases.js, bare and guarded, over real HTTP, from a minified bundle.
-import { assert } from "@std/assert";
+import { assert, assertEquals } from "@std/assert";
 import { Buffer } from "node:buffer";
 import { readFileSync } from "node:fs";
 import { request } from "node:http";
@@ -116,13 +116,13 @@ function without(reply: Reply, ...names: string[]): Reply {
   };
 }
 
-async function findDifferences(origin: string, runtime: Runtime): Promise<string[]> {
+async function findDifferences(origin: string, runtime: Runtime, forms: Record<string, unknown[]>): Promise<string[]> {
   const differences: string[] = [];
   const compare = (what: string, actual: unknown, expected: unknown) => {
     const show = (value: unknown) => Deno.inspect(value, { strAbbreviateSize: 60, breakLength: Infinity, depth: 5 });
     if (!isDeepStrictEqual(actual, expected)) differences.push(`${what}: ${show(actual)}, not ${show(expected)}`);
   };
-  const cases = Object.entries({ hono: HONO_CASES as Case[], fetch: FETCH_CASES as Case[] })
+  const cases = Object.entries(forms as Record<string, Case[]>)
     .flatMap(([form, list]) => list.map((each, index) => ({ ...each, path: `${form}/${index}` })))
     .filter(({ only = runtime, except }) => only === runtime && except !== runtime);
 
@@ -165,6 +165,29 @@ async function findDifferences(origin: string, runtime: Runtime): Promise<string
   return differences;
 }
 
+/** The retry of a client that left after the first word gets all five. */
+async function leaveStream(origin: string): Promise<void> {
+  const post = () => fetch(`${origin}/leave/stream`, { method: "POST", headers: { "Idempotency-Key": "k" } });
+  const reader = (await post()).body!.getReader();
+  await reader.read();
+  await reader.cancel();
+  const retry = await until(async () => {
+    const reply = await post();
+    const text = await reply.text();
+    return reply.status !== 409 && [reply.headers.has("Idempotent-Replayed"), text];
+  });
+  assertEquals(retry, [true, "12345"]);
+}
+
+async function leaveHandler(origin: string): Promise<void> {
+  const client = new AbortController();
+  const step = (index: number) => until(async () => (await (await fetch(`${origin}/seen`)).json()).leaving?.[index]);
+  fetch(`${origin}/leave/handler`, { method: "POST", signal: client.signal }).catch(() => {});
+  await step(0);
+  client.abort();
+  assertEquals(await step(1), "disconnected");
+}
+
 const RUNS: [Runtime, hono: string][] = [
   ["Deno", "4"],
   ["Node", "4"],
@@ -178,8 +201,12 @@ for (const [runtime, hono] of RUNS) {
   test(`the guards are invisible on ${runtime} with Hono ${hono}, replay once, and leave no lock`, async (world) => {
     await using server = await start(runtime, await bundle(runtime, hono), world);
     await until(() => fetch(`${server.url}/seen`).then((reply) => reply.json(), () => false), 60_000);
-    const differences = await findDifferences(server.url, runtime);
+    const forms = { hono: HONO_CASES, fetch: hono === "4" ? FETCH_CASES : [] };
+    const differences = await findDifferences(server.url, runtime, forms);
     assert(!differences.length, differences.join("\n"));
+    await leaveStream(server.url);
+    // Local workerd does not report a hang-up.
+    if (runtime !== "workerd") await leaveHandler(server.url);
     // Well within a ttl, so that an expiry does not pass for a release.
     await until(async () => !(await Array.fromAsync(world.locker.list())).length, 3_000);
   });

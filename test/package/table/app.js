@@ -3,6 +3,7 @@ import { Redis } from "@upstash/redis/cloudflare";
 import * as middleware from "edge-lock";
 import * as wrappers from "edge-lock/fetch";
 import { Hono } from "hono";
+import { streamText } from "hono/streaming";
 import { FETCH_CASES, HONO_CASES } from "./cases.js";
 
 const WRAPPINGS = {
@@ -56,11 +57,29 @@ function eventApp({ handler }, wrapping, id, locker) {
   };
 }
 
+/** For clients that hang up. */
+function leavingApp(locker) {
+  const interruptible = middleware.serialize({ locker, key: "left", interruptible: true });
+  return new Hono()
+    .post("/leave/stream", middleware.idempotent({ locker, scope: "left" }), (c) =>
+      streamText(c, async (body) => {
+        for (const word of ["1", "2", "3", "4", "5"]) await body.write(word).then(() => body.sleep(100));
+      }))
+    .post("/leave/handler", interruptible, async (c) => {
+      const { signal } = c.var.lease;
+      seen.leaving = ["started"];
+      await new Promise((resolve) => signal.addEventListener("abort", resolve));
+      seen.leaving.push(signal.reason.reason);
+      return c.text("");
+    }).fetch;
+}
+
 /** `store` is `{ url, token }`. */
 export function answer(store, request, env, ctx) {
   const [, form, index] = new URL(request.url).pathname.split("/");
   if (form === "seen") return Response.json(seen);
   const locker = new middleware.Locker({ redis: new Redis({ url: store.url, token: store.token }) });
+  if (form === "leave") return leavingApp(locker)(request, env, ctx);
   const wrapping = request.headers.get("x-wrapping");
   const [make, cases] = form === "hono" ? [honoApp, HONO_CASES] : [eventApp, FETCH_CASES];
   return make(cases[index], wrapping, `${form}/${index} ${wrapping}`, locker)(request, env, ctx);

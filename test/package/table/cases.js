@@ -27,6 +27,8 @@ const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 const encode = (text) => new TextEncoder().encode(text);
 const WORDS = ["one ", "two ", "three"];
 const BYTES = Uint8Array.from({ length: 70_000 }, (_, i) => i * 7);
+/** A server may reset a connection whose large body it has not read. */
+const FEW_BYTES = BYTES.slice(0, 1_000);
 const LONG = "text ".repeat(1_000);
 
 function words(gap = 20) {
@@ -111,9 +113,9 @@ const BODIES = {
   json: [{ ...typed("application/json"), body: '{ "b": 1.0, "a": [9007199254740993] }' }, "json"],
   form: [{ ...typed("application/x-www-form-urlencoded"), body: "note=hello&note=%C3%A9" }, "formData"],
   multipart: [{ ...typed("multipart/form-data; boundary=b"), body: PARTS.join("\r\n") }, "formData"],
-  bytes: [{ ...typed("application/octet-stream"), body: BYTES }, "blob"],
+  bytes: [{ ...typed("application/octet-stream"), body: FEW_BYTES }, "blob"],
   text: [{ ...typed("text/plain"), body: "\uFEFFé" }, "text"],
-  chunked: [{ headers: { "Transfer-Encoding": "chunked" }, body: BYTES }, "arrayBuffer"],
+  chunked: [{ headers: { "Transfer-Encoding": "chunked" }, body: FEW_BYTES }, "arrayBuffer"],
 };
 
 /** What was read, as something that JSON can carry. */
@@ -190,6 +192,11 @@ export const HONO_CASES = [
       send,
     }))
   ),
+  {
+    name: "a large body",
+    send: { body: new Uint8Array(3e6) },
+    handler: async (c) => c.json(await describe(await c.req.arrayBuffer())),
+  },
   ...["GET", "HEAD"].map((method) => ({
     name: method,
     send: { method },
