@@ -78,6 +78,7 @@ function concat(chunks: Uint8Array[]): Uint8Array<ArrayBuffer> {
  * @throws {BodyTooLarge} If `read` asks for a body of more than `maxBytes`, even if it catches that error.
  */
 export async function sparingBody<T>(request: Request, read: () => T, maxBytes = Infinity): Promise<Awaited<T>> {
+  if (request.method === "GET" || request.method === "HEAD") return await read();
   let tooLarge: BodyTooLarge | undefined;
   const readAs = async (name: typeof READERS[number]) => {
     if (maxBytes < Infinity && await readCopy(request, maxBytes) === "too large") throw tooLarge = new BodyTooLarge();

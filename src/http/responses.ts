@@ -53,6 +53,11 @@ export function canBeCopied(request: Request, response: Response): boolean {
   return status > 0 && !isUpgrade && !bodyUsed;
 }
 
+/** Whether a server or a middleware has begun to read the body. */
+export function isTaken(response: Response): boolean {
+  return !forbidsBody(response.status) && Boolean(response.body?.locked);
+}
+
 /** The same response, with headers that can be changed. It takes over the body. */
 export function remake(response: Response): Response {
   const { status, headers } = response;

@@ -5,7 +5,7 @@ import { afterLoss, dropResult } from "./guarding.ts";
 import { HangUp, interrupted, isInterruption, onInterruption } from "./interruption.ts";
 import type { SerializeOptionsFor } from "./options.ts";
 import type { Held } from "./request_state.ts";
-import { canBeCopied, forbidsBody, isResponse, isStreamed, mayBeStreamed } from "./responses.ts";
+import { canBeCopied, forbidsBody, isResponse, isStreamed, isTaken, mayBeStreamed } from "./responses.ts";
 
 /** Workers end background work 30 s after a hang-up, and the release has to come before that. */
 const DRAIN = 25_000;
@@ -64,8 +64,8 @@ export async function runSection<Args extends unknown[]>(
     handled = await runHolding(context, held);
     hangUp?.noteHandlerEnd();
     const { result, error } = handled;
-    const isFollowed = isResponse(result) && !isInterruption(error, [...outer, held]) &&
-      await outlastsHandler(context.request, result, options.hold);
+    // The answer to an error is not the handler's body, and an earlier time-out's may be on its way already.
+    const isFollowed = !error && isResponse(result) && await outlastsHandler(context.request, result, options.hold);
     if (isFollowed && lease.remaining) return context.answer(follow(result));
   } catch (thrown) {
     await release();
@@ -87,7 +87,7 @@ async function outlastsHandler(request: Request, response: Response, hold?: "han
   const isAlwaysFollowed = hold === "body" || isStreamed(response);
   if (!isAlwaysFollowed && !mayBeStreamed(response)) return false;
   if (forbidsBody(response.status) || !canBeCopied(request, response)) return false;
-  return isAlwaysFollowed ? response.body !== null : await isBeingWritten(response);
+  return (isAlwaysFollowed || await isBeingWritten(response)) && response.body !== null && !isTaken(response);
 }
 
 /** A body that is complete can be read to its end before any timer fires. */

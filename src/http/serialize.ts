@@ -9,7 +9,7 @@ import { afterStoreError, commonTerms, keepUntilDone, runUnguarded } from "./gua
 import { HandlerLease } from "./handler_lease.ts";
 import { interrupted } from "./interruption.ts";
 import { SERIALIZE_RULES, type SerializeOptionsFor } from "./options.ts";
-import { canBeCopied, clientLeft, isResponse, problem, remake } from "./responses.ts";
+import { canBeCopied, clientLeft, isResponse, isTaken, problem, remake } from "./responses.ts";
 import { runHolding, runSection } from "./section.ts";
 import { sameLease, stackOn, stillHeld } from "./stacking.ts";
 
@@ -72,7 +72,7 @@ export function serializeGuard<Args extends unknown[]>(given: SerializeOptionsFo
     const awaitsRelease = !isKept || settings.wait === 0;
     const held = { guard, engine, settings, lease, given: new HandlerLease(lease) };
     const result = await runSection(context, options, held, { awaitsRelease, done });
-    if (!serverTiming || !isResponse(result) || !canBeCopied(context.request, result)) return result;
+    if (!serverTiming || !isResponse(result) || !canBeCopied(context.request, result) || isTaken(result)) return result;
     // A proxied response's headers are immutable.
     const timed = remake(result);
     timed.headers.append("Server-Timing", `lock;dur=${waited.toFixed(1)}`);

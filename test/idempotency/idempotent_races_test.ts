@@ -4,7 +4,7 @@ import { streamSSE } from "hono/streaming";
 import { methodOverride } from "hono/method-override";
 import { timeout } from "hono/timeout";
 import { idempotent } from "../../mod.ts";
-import { assertAbout, secondsLeft, virtualTest, waiting } from "../support/virtual.ts";
+import { secondsLeft, virtualTest, waiting } from "../support/virtual.ts";
 import { sleep, times } from "../support/wait.ts";
 import { guarded, post, summary } from "../http/support.ts";
 

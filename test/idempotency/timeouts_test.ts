@@ -111,3 +111,13 @@ virtualTest("if Hono's insides cannot be watched, a late handler's retry gets 41
   const chain = [seal, timeout(300), idempotent({ locker: scene.process().locker, scope: "s" })];
   assertEquals(await retried(chain, () => Response.json(1)), "504, then 410");
 });
+
+virtualTest("a late handler does not run again when the server has begun to send the timeout", async (scene) => {
+  const { locker } = scene.process();
+  const takeBody: MiddlewareHandler = (c, next) => next().then(() => void c.res.body!.getReader());
+  const inner = serialize({ locker, key: "k", serverTiming: true, hold: "body" });
+  const chain = [takeBody, timeout(300), idempotent({ locker, scope: "s" }), inner];
+  const app = new Hono().use(...chain as never[]).post("/", () => sleep(500).then(() => Response.json(1)));
+  const send = async () => (await app.fetch(post())).status;
+  assertEquals([await send(), await sleep(1_000).then(send)], [504, 410]);
+});

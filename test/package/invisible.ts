@@ -179,6 +179,23 @@ async function leaveStream(origin: string): Promise<void> {
   assertEquals(retry, [true, "12345"]);
 }
 
+/** A handler that finishes after `timeout()` has answered does not run again. */
+async function outlastTimeout(origin: string): Promise<void> {
+  const outcomes = ["?built=1", "?plain=1"].map(async (query) => {
+    const post = async () => {
+      const reply = await fetch(`${origin}/leave/late${query}`, {
+        method: "POST",
+        headers: { "Idempotency-Key": query },
+      });
+      await reply.text();
+      return reply.status;
+    };
+    return [await post(), await until(() => post().then((status) => status !== 409 && status))];
+  });
+  assertEquals(await Promise.all(outcomes), [[504, 200], [504, 410]]);
+  assertEquals((await (await fetch(`${origin}/seen`)).json()).late.length, 2);
+}
+
 async function leaveHandler(origin: string): Promise<void> {
   const client = new AbortController();
   const step = (index: number) => until(async () => (await (await fetch(`${origin}/seen`)).json()).leaving?.[index]);
@@ -204,7 +221,7 @@ for (const [runtime, hono] of RUNS) {
     const forms = { hono: HONO_CASES, fetch: hono === "4" ? FETCH_CASES : [] };
     const differences = await findDifferences(server.url, runtime, forms);
     assert(!differences.length, differences.join("\n"));
-    await leaveStream(server.url);
+    await Promise.all([leaveStream(server.url), outlastTimeout(server.url)]);
     // Local workerd does not report a hang-up.
     if (runtime !== "workerd") await leaveHandler(server.url);
     // Well within a ttl, so that an expiry does not pass for a release.

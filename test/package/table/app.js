@@ -4,6 +4,7 @@ import * as middleware from "edge-lock";
 import * as wrappers from "edge-lock/fetch";
 import { Hono } from "hono";
 import { streamText } from "hono/streaming";
+import { timeout } from "hono/timeout";
 import { FETCH_CASES, HONO_CASES } from "./cases.js";
 
 const WRAPPINGS = {
@@ -57,10 +58,17 @@ function eventApp({ handler }, wrapping, id, locker) {
   };
 }
 
-/** For clients that hang up. */
+/** For clients that hang up, or are answered early. */
 function leavingApp(locker) {
   const interruptible = middleware.serialize({ locker, key: "left", interruptible: true });
+  const once = middleware.idempotent({ locker, scope: "late" });
+  const inTurn = middleware.serialize({ locker, key: (c) => c.req.url, serverTiming: true });
   return new Hono()
+    .post("/leave/late", timeout(1_000), once, inTurn, async (c) => {
+      (seen.late ??= []).push("started");
+      while (!c.finalized) await new Promise((resolve) => setTimeout(resolve, 50));
+      return c.req.query("plain") ? Response.json("late") : c.json("late");
+    })
     .post("/leave/stream", middleware.idempotent({ locker, scope: "left" }), (c) =>
       streamText(c, async (body) => {
         for (const word of ["1", "2", "3", "4", "5"]) await body.write(word).then(() => body.sleep(100));

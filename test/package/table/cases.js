@@ -137,7 +137,7 @@ const READERS = {
 };
 
 const reading = (read) => async (c, next) => (await read(c), next());
-const valid = (target) => async (c) => c.json(Object.keys(c.req.valid(target)));
+const valid = (target) => (c) => c.json(Object.keys(c.req.valid(target)));
 const echo = (parse) => async (c) => c.json(await describe(await c.req[parse]()));
 const long = (c) => c.json({ text: LONG });
 const [JSON_BODY, FORM, MULTIPART] = ["json", "form", "multipart"].map((name) => BODIES[name][0]);
