@@ -1,6 +1,6 @@
 // Each example is copied out of the checkout, and run by the commands in its README.
 import { assert, assertEquals, assertMatch } from "@std/assert";
-import { cpSync, existsSync, readFileSync, writeFileSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { pathOf } from "../support/process.ts";
 import { times, until } from "../support/wait.ts";
 import { test, type World } from "../support/world.ts";
@@ -45,6 +45,15 @@ for (const [name, expected] of Object.entries(EXPECTED)) {
   Deno.test(`the example ${name} runs by its README`, async () => void await followReadme(name, expected));
 }
 
+const ORDERS = `
+import { idempotent } from "edge-lock/fetch";
+import { redirect } from "next/navigation";
+import { locker, redis } from "../../counter.js";
+
+export const POST = idempotent({ locker, scope: "guest", wait: 30_000 }, async () => {
+  redirect("/?order=" + await redis.incr("orders"));
+});`;
+
 /** Sends a server action and a route at once, and duplicates of a payment and of an order that redirects. */
 async function contendInNext({ env, redis, proxy }: World, folder: string, mode: "dev" | "start"): Promise<void> {
   const port = await freePort();
@@ -77,6 +86,8 @@ async function contendInNext({ env, redis, proxy }: World, folder: string, mode:
 
 test("the Next.js example runs by its README, and contended: in dev, and built with each fetch cache", async (world) => {
   const folder = await followReadme("nextjs", /"count":1/);
+  mkdirSync(`${folder}/app/api/orders`);
+  writeFileSync(`${folder}/app/api/orders/route.js`, ORDERS);
   await contendInNext(world, folder, "dev");
   const caches = { "page.jsx": "default-cache", "api/counter/route.js": "force-cache" };
   for (const [file, cache] of Object.entries(caches)) {
