@@ -24,7 +24,7 @@ export function offerToCopy(c: Context, state: RequestState): () => void {
 /** The state of the request that this one is a copy of. Only one copy gets it, so that two never share a lease. */
 export function takeFromOriginal(c: Context): RequestState | undefined {
   const offer = offers.get(c.env);
-  if (offer?.path !== c.req.path) return undefined;
+  if (!offer || offer.path !== c.req.path) return undefined;
   offers.delete(c.env);
   return offer.state;
 }
