@@ -11,7 +11,7 @@ const MEANINGS: Record<RequestState, string> = {
   running: "The handler is at work. A duplicate gets 409.",
   abandoned: "The handler began, and crashed or lost its lease. A retry runs it again.",
   failed: "The handler threw, or its response was not final. A retry runs it again.",
-  streaming: "The handler has run, and its response has not been stored yet. It will not run again.",
+  streaming: "The handler has run, and its response is still being sent. A duplicate gets 409.",
   stored: "A duplicate gets the stored response. A different request with this key gets 422.",
   unkept: "The handler has run, and its response could not be kept. A duplicate gets 410.",
 };
@@ -23,7 +23,13 @@ export function requestView(locker: Locker, scope: string, key: string): View<Re
     isEmpty: ({ state }) => state === "unknown",
     render({ state, status, attempt, age, remaining, lock }) {
       const times = [age, remaining].map((ms) => ms === null ? "-" : formatDuration(ms));
-      const row = [state, status ?? "-", attempt ?? "-", ...times, state === "running" ? lock : "-"];
+      const row = [
+        state,
+        status ?? "-",
+        attempt ?? "-",
+        ...times,
+        state === "running" || state === "streaming" ? lock : "-",
+      ];
       const quotes = state === "unknown" && key.startsWith('"')
         ? " Give a header's key without its double quotes."
         : "";

@@ -104,8 +104,8 @@ return Release.run({ before = before })
 };
 
 export const REQUEST_READ: Script = {
-  hash: "2b728338b3b2cdfcda7019217cc64dc32e0e2bd5",
-  flaggedHash: "4e4a0f8ee69e542d5b9926e146ca2eee8a3bbed4",
+  hash: "424c59ae43a573f716116b30da1f54cc3fd373a5",
+  flaggedHash: "ddb8f8e5563cff3c2226f5a899e03fb52f4651fe",
   parts: [redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local LONGEST_START = 2047
 local text = redis.call("GETRANGE", KEYS[1], 0, LONGEST_START)
 if text == "" then
@@ -120,6 +120,7 @@ return Reply.encode({
 state = head.state,
 attempt = head.attempt,
 at = head.at,
+leased = head.leased,
 left = redis.call("PTTL", KEYS[1]),
 code = string.match(response, '^{"status":(%d+)'),
 })

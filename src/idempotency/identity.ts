@@ -31,11 +31,7 @@ export async function identify<Args extends unknown[]>(
     const scope = typeof options.scope === "function" ? asText(await evaluate(options.scope)) : options.scope;
     isScope("scope", scope);
 
-    const identified = {
-      status: "identified",
-      key,
-      id: await hexDigest("SHA-256", JSON.stringify([scope, key])),
-    } as const;
+    const identified = { status: "identified", key, id: await requestId(scope as string, key) } as const;
     if (fingerprint === false) return { ...identified, fingerprint: { exact: "" } };
     if (fingerprint === true) return { ...identified, fingerprint: await fingerprintRequest(context) };
     return { ...identified, fingerprint: await fingerprintValue(await evaluate(fingerprint)) };
@@ -43,6 +39,10 @@ export async function identify<Args extends unknown[]>(
     if (error instanceof BodyTooLarge) return { status: "too large" };
     throw error;
   }
+}
+
+export function requestId(scope: string, key: string): Promise<string> {
+  return hexDigest("SHA-256", JSON.stringify([scope, key]));
 }
 
 function asText(value: unknown): unknown {

@@ -12,6 +12,11 @@ export type Ending = { state: "done"; response: string } | { state: "free" | "st
 /** Why a request will not run its handler. */
 export type Settled = { status: "done"; response: string } | { status: "different" | "streaming" | "unkept" };
 
+/** The key of the lock that a request's handler holds, and the name of the Redis key that keeps its outcome. */
+export function namesOf(database: Database, id: string): { lockKey: string; recordName: string } {
+  return { lockKey: `idempotent:${id}`, recordName: database.name("response", id) };
+}
+
 /** What the store knows of one idempotency key. lua/lib/stored.lua gives the format. */
 export class StoredRequest {
   readonly lockKey: string;
@@ -24,8 +29,9 @@ export class StoredRequest {
     keep: number,
     maxHold: number,
   ) {
-    this.lockKey = `idempotent:${id}`;
-    this.#keys = [database.name("response", id)];
+    const { lockKey, recordName } = namesOf(database, id);
+    this.lockKey = lockKey;
+    this.#keys = [recordName];
     const running = Math.ceil(keep + Math.min(maxHold, 7 * DAY));
     this.#terms = {
       channel: id,

@@ -58,6 +58,26 @@ test("show --idempotency tells a request whose lease has ended from one that is 
   await sent.then((response) => response.text(), () => {});
 });
 
+test("show --idempotency tells a stream that flows from one whose lease has ended", async (world) => {
+  const stream = () => {
+    const body = new ReadableStream({ start: (controller) => controller.enqueue(new Uint8Array(1)) });
+    return new Response(body, { headers: { "Content-Type": "text/event-stream" } });
+  };
+  const handler = idempotent({ locker: world.locker, scope: "s", key: () => 7, ttl: 1_500 }, stream);
+  const send = () => handler(new Request("http://localhost/", { method: "POST" }));
+  const look = async () => {
+    const duplicate = await send();
+    await duplicate.text();
+    return [(await cliJson(world, "show", "--idempotency", "s", "7")).state, duplicate.status];
+  };
+  const first = await send();
+  assertEquals(await look(), ["streaming", 409]);
+  await world.locker.clear({ prefix: "" });
+  assertEquals(await look(), ["unkept", 410]);
+  await first.body!.cancel().catch(() => {});
+  await until(() => world.seen("lost"));
+});
+
 test("a key that is free points at the job, the near key or the prefix that was meant", async (world) => {
   const work = gate();
   await defineJob(world.locker, { name: "mail", run }).pause(HOUR);

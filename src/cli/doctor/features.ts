@@ -24,8 +24,7 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
   return {
     async "locks"() {
       // Messages have a check of their own. Here the holder hears of the interrupt as it renews, which always works.
-      const options = { interruptible: true, grace: KEEP };
-      const lease = await new Locker({ redis, prefix, push: false }).acquire("lock", options);
+      const lease = await locker.acquire("lock", { interruptible: true, grace: KEEP });
       mustBe("an interrupt", await locker.interrupt("lock", { reason: "doctor" }), true);
       await lease.extend(KEEP);
       const [holder] = (await locker.inspect("lock")).holders;

@@ -1,7 +1,7 @@
 -- Reads the head of a stored request, and its response's status. The rest of the response never leaves Redis.
 --
 -- KEYS: the stored request. See lib/stored.lua.
--- Reply: `{ state, attempt, at, left, code? }`, or `{}` if there is none.
+-- Reply: `{ state, attempt, at, left, leased?, code? }`, or `{}` if there is none.
 local Reply = require("redis.lib.reply")
 
 local LONGEST_START = 2047
@@ -19,6 +19,7 @@ return Reply.encode({
   state = head.state,
   attempt = head.attempt,
   at = head.at,
+  leased = head.leased,
   left = redis.call("PTTL", KEYS[1]),
   code = string.match(response, '^{"status":(%d+)'),
 })
