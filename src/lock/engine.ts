@@ -45,7 +45,6 @@ interface Extras {
 export class Engine {
   readonly store: Store;
   #listeners: LockListener[];
-  #plain?: Settings;
 
   constructor(readonly databases: Database[], readonly defaults: LockOptions, listeners: LockListener[]) {
     const stores = databases.map((database) => new RedisStore(database));
@@ -53,9 +52,7 @@ export class Engine {
     this.#listeners = listeners;
   }
 
-  /** The result may be shared, so copy it to change it. */
-  settings(options?: LockOptions): Settings {
-    if (options === undefined) return this.#plain ??= this.settings({});
+  settings(options: LockOptions = {}): Settings {
     return toSettings(this.defaults, options, this.databases.length > 1);
   }
 
