@@ -5,3 +5,5 @@ import "./invisible.ts";
 import "./frameworks.ts";
 import "./recipes.ts";
 import "./examples.ts";
+import "./tus.ts";
+import "./chat.ts";

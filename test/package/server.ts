@@ -17,6 +17,7 @@ export function serve(cwd: string, command: string, env: Record<string, string> 
   const child = spawn("sh", ["-c", command], { cwd, detached: true, env: { ...process.env, ...QUIET, ...env } });
   const exited = once(child, "exit");
   const server = {
+    pid: child.pid!,
     output: "",
     async [Symbol.asyncDispose]() {
       try {
