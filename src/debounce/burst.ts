@@ -45,6 +45,15 @@ export interface Place {
   standsBy?: boolean;
 }
 
+/** Where to wait for all items up to `last`. It is never at a cancelled one, since that wait would be over at once. */
+export function placeOfItemsUpTo(last: number, view: View): Place {
+  return { number: isCancelled(last, view) ? view.cancelled!.after : last, view };
+}
+
+export function isCancelled(number: number, { cancelled }: View): boolean {
+  return cancelled !== undefined && cancelled.after < number && number <= cancelled.last;
+}
+
 /** Some items, and the first page of them. */
 export interface Items {
   first: number;
@@ -92,7 +101,7 @@ export class BurstState {
   /** Gives the place of the last item that no run has, if there is one. */
   async flush(): Promise<Place | undefined> {
     const { last, view, hasCallers } = await this.#control("flush");
-    return last === undefined ? undefined : { number: last, view, standsBy: hasCallers };
+    return last === undefined ? undefined : { ...placeOfItemsUpTo(last, view), standsBy: hasCallers };
   }
 
   async cancel(): Promise<boolean> {

@@ -5,7 +5,7 @@ import { after, ignore } from "../support/time.ts";
 import { list } from "../redis/reply.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import { insist } from "../lock/retry.ts";
-import type { Batch, BurstState, Ending, Place, View } from "./burst.ts";
+import { type Batch, type BurstState, type Ending, type Place, placeOfItemsUpTo, type View } from "./burst.ts";
 import { awaitBurst, type Wait } from "./burst_wait.ts";
 
 /** The end of a run tells the other callers that it had their items. Only a run that lasts this long tells them itself. */
@@ -139,7 +139,7 @@ class Runner {
   }
 
   async #endAndWaitAgain(ending: Ending): Promise<Place> {
-    return { number: this.batch.last, view: await insist(() => this.#end(ending)) };
+    return placeOfItemsUpTo(this.batch.last, await insist(() => this.#end(ending)));
   }
 
   async #end(ending: Ending): Promise<View> {

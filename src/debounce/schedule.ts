@@ -2,7 +2,7 @@
 // has been called, in case it has left or died. They follow the burst by push, so that they seldom have to ask.
 import { now } from "../support/time.ts";
 import { HEARTBEAT } from "../lock/store/protocol.ts";
-import type { Place, View } from "./burst.ts";
+import { isCancelled, type Place, type View } from "./burst.ts";
 
 /** How long those who stand by leave to the caller that should run, beyond three round trips. */
 const GRACE = 250;
@@ -32,9 +32,7 @@ export class Schedule {
 
   /** A run has had the item, or it was cancelled. */
   get isOver(): boolean {
-    const { taken, cancelled } = this.#view;
-    return this.#number <= taken ||
-      cancelled !== undefined && cancelled.after < this.#number && this.#number <= cancelled.last;
+    return this.#number <= this.#view.taken || isCancelled(this.#number, this.#view);
   }
 
   /** A runner has been granted the item, and should soon say that it has called `run`. */

@@ -68,6 +68,31 @@ virtualTest("flush runs, and cancel drops, what a run that threw or crashed has 
   }
 });
 
+virtualTest("flush runs what a run has left, although later items were cancelled behind it", async (scene) => {
+  for (const crashes of [false, true]) {
+    const run = () => sleep(500).then(() => runs.length === 1 && JSON.parse(""));
+    const { runs, process, leave } = debouncers(scene, { name: `${crashes}`, ttl: 1_000, run });
+    const first = process();
+    await waiting(first.send("a"), 1_100);
+    await leave("b").then(process().cancel);
+    if (crashes) first.machine.kill();
+    await sleep(3_000);
+    assertEquals([await process().flush(), runs, await process().flush()], [true, ["a", "a"], false]);
+  }
+});
+
+virtualTest("the items that remain after onGiveUp run, although later ones were cancelled", async (scene) => {
+  const run = (items: string[]) => sleep(500).then(() => items.includes("X") && JSON.parse(""));
+  const { runs, givenUp, process, leave } = debouncers(scene, { attempts: 3, run });
+  await assertRejects(() => process().send("X"), SyntaxError);
+  const second = await waiting(process().send("a"), 1_100);
+  await leave("b").then(process().cancel);
+  await assertRejects(() => second.result, SyntaxError);
+  await process().flush();
+  await sleep(3_000);
+  assertEquals([runs, givenUp.map(([items]) => items)], [["X", "Xa", "Xa", "a"], ["X"]]);
+});
+
 virtualTest("the error of a run that flush makes is an event, and the run is given to waitUntil", async (scene) => {
   const kept: Promise<unknown>[] = [];
   const { process, leave } = debouncers(scene, { quiet, run: () => sleep(1_000).then(failsFirst()) });
