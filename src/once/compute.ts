@@ -36,7 +36,7 @@ export async function computeAndStore(call: OnceCall, computation: Computation):
     lease.throwIfLost();
   } catch (error) {
     // A lost lease and a caller that left say nothing about the source.
-    const isKept = keepError > 0 && !lease.loss && !(signal?.aborted && error === signal.reason);
+    const isKept = keepError > 0 && !lease.loss && !comesFromAbort(error, signal);
     const failure = isKept ? { keepError, message: messageToKeep(error) } : undefined;
     const { asOf } = await release(computation, cached.giveUp(restFor, failure));
     return { status: "threw", error, asOf, keptMessage: failure?.message };
@@ -48,6 +48,13 @@ export async function computeAndStore(call: OnceCall, computation: Computation):
   const { asOf, isLost } = await release(computation, isTooLarge ? cached.giveUp(restFor) : cached.store(json, terms));
   if (!isLost) return { status: "computed", json, asOf };
   return { status: "threw", error: lease.loss ?? new LockLostError(lease.key, "the store no longer has it"), asOf };
+}
+
+/** `fetch` throws the signal's reason. Node's own functions and many clients throw an error of their own for it. */
+function comesFromAbort(error: unknown, signal?: AbortSignal): boolean {
+  if (!signal?.aborted) return false;
+  const { name, cause } = Object(error);
+  return error === signal.reason || cause === signal.reason || name === "AbortError";
 }
 
 /** Without a reply, the result may have been forgotten at any time since the grant. */

@@ -5,20 +5,25 @@ import { type BusyHolder, LockStoreError } from "../support/errors.ts";
 import { Inbox } from "../support/inbox.ts";
 import { isWorkers, showLife, SILENCE } from "../support/runtime.ts";
 import { now } from "../support/time.ts";
+import type { OnceCall } from "./call.ts";
 
 /** How a flight ended for its followers. After `abandoned`, one of them leads the next. */
 export type Landing<T> = { status: "landed"; value: T } | { status: "failed"; error: unknown } | {
   status: "abandoned";
 };
 
+type Follower = Pick<OnceCall, "began" | "settings">;
+
 export class Flight<T> {
+  /** Why the leader's last request failed, while it goes on trying. */
+  storeError?: LockStoreError;
   /** The leader has found that it has to wait or work, so followers' deadlines now count. */
   #isSlow = false;
   /** Who was computing when the leader last looked, and when that was. */
   #seen?: { holder: BusyHolder; at: number };
   #landing?: Landing<T>;
   #life = { lookedAt: now() };
-  #followers = new Set<() => void>();
+  #followers = new Map<() => void, Follower>();
 
   constructor(private flights: Map<string, Flight<T>>, private name: string) {
     flights.set(name, this);
@@ -50,12 +55,13 @@ export class Flight<T> {
   }
 
   /** Gives undefined if the time `end` comes first. */
-  async follow(end: number, signal?: AbortSignal): Promise<Landing<T> | undefined> {
+  async follow(follower: Follower, end = Infinity): Promise<Landing<T> | undefined> {
+    const { signal } = follower.settings;
     const inbox = new Inbox<void>();
     const wake = isWorkers() ? () => {} : () => inbox.post();
     const started = now();
     const stopListening = onAbort(signal, () => inbox.post());
-    this.#followers.add(wake);
+    this.#followers.set(wake, follower);
     try {
       while (!this.#landing) {
         const left = this.#isSlow ? end - now() : Infinity;
@@ -76,13 +82,21 @@ export class Flight<T> {
     this.#seen = holder && { holder, at: now() };
     if (this.#isSlow) return;
     this.#isSlow = true;
-    for (const wake of this.#followers) wake();
+    for (const wake of this.#followers.keys()) wake();
   }
 
   /** Only the first ending counts. */
   end(landing: Landing<T>): void {
     this.#landing ??= landing;
     if (this.flights.get(this.name) === this) this.flights.delete(this.name);
-    for (const wake of this.#followers) wake();
+    for (const [wake] of [...this.#followers].sort(([, one], [, other]) => stamina(other) - stamina(one))) wake();
   }
+}
+
+/**
+ * Who is woken first leads the next flight, so that is the caller that is likely to stay longest. If signals are
+ * timeouts, the oldest is about to leave, and so is the one after it: no request would ever be waited for.
+ */
+function stamina({ began, settings }: Follower): number {
+  return settings.signal ? began : Number.MAX_SAFE_INTEGER;
 }

@@ -1,6 +1,6 @@
 // One process's way to a value that is not cached: it computes it, or waits for whoever does.
 import { onAbort } from "../support/abort.ts";
-import type { LockBusyError } from "../support/errors.ts";
+import { type LockBusyError, LockStoreError } from "../support/errors.ts";
 import { ignore, now } from "../support/time.ts";
 import { keepAlive } from "../lock/events.ts";
 import { idOf } from "../lock/store/protocol.ts";
@@ -70,9 +70,20 @@ class Search {
     return contend<Announcement, Result>(engine, cached.lockKey, settings, {
       end,
       source: cached.announcements(),
-      ask: async (tryLock, signal) => await this.#look(signal) ?? await this.#try(tryLock, signal),
+      ask: (tryLock, signal) => this.#ask(tryLock, signal),
       read: (announcement) => this.#read(announcement),
     });
+  }
+
+  async #ask(tryLock: TryLock, signal?: AbortSignal): Promise<Progress<Result>> {
+    try {
+      const progress = await this.#look(signal) ?? await this.#try(tryLock, signal);
+      this.flight.storeError = undefined;
+      return progress;
+    } catch (error) {
+      if (error instanceof LockStoreError) this.flight.storeError = error;
+      throw error;
+    }
   }
 
   /** Any other computation's value may be from before a `forget`, or from another database of the same server. */

@@ -16,10 +16,11 @@ const fallbacksOf = perScope<Flight<Fallback>>();
 const fallbackFor = new WeakMap<LockStoreError, Flight<Fallback>>();
 
 /** One read is in flight at a time. Those who come during it share the next, unless it finds nothing. */
-export async function readTogether({ cached, began, settings: { signal } }: OnceCall): Promise<Found | undefined> {
+export async function readTogether(call: OnceCall): Promise<Found | undefined> {
+  const { cached, began, settings: { signal } } = call;
   const reads = readsOf(cached.database);
   for (let flight; (flight = reads.get(cached.name));) {
-    const landing = await flight.follow(Infinity, signal);
+    const landing = await flight.follow(call);
     if (landing?.status === "failed") throw landing.error;
     if (landing?.status === "landed" && (!landing.value.found || landing.value.asOf > began)) {
       return landing.value.found;
@@ -35,7 +36,7 @@ export async function readTogether({ cached, began, settings: { signal } }: Once
 
 /** Those who came too late for a flight's answer share one more flight, which asks the store whether it still holds. */
 export async function obtainTogether(call: OnceCall): Promise<Answer> {
-  const { cached, settings, end, maxWaiters } = call;
+  const { cached, end, maxWaiters } = call;
   const misses = missesOf(cached.database);
   let waited: Acquaintance | undefined;
   while (true) {
@@ -46,8 +47,8 @@ export async function obtainTogether(call: OnceCall): Promise<Answer> {
       const flight = new Flight(misses, name);
       return await flight.lead(() => obtain(call, flight, waited));
     }
-    const landing = await followed.follow(followed.size < maxWaiters ? end : 0, settings.signal);
-    if (!landing) throw busy(call, followed);
+    const landing = await followed.follow(call, followed.size < maxWaiters ? end : 0);
+    if (!landing) throw followed.storeError ?? busy(call, followed);
     if (landing.status === "failed") throw landing.error;
     if (landing.status === "abandoned") continue;
     const answer = landing.value;
@@ -68,15 +69,16 @@ function busy({ engine, cached, settings }: OnceCall, { size, holder }: Flight<A
 
 /** Followers get the leader's JSON, or its error. */
 export async function fallBackTogether(
-  { cached, settings }: OnceCall,
+  call: OnceCall,
   cause: LockStoreError,
   fallBack: () => Promise<string>,
 ): Promise<string> {
+  const { cached } = call;
   const fallbacks = fallbacksOf(cached.database);
   let followed = fallbackFor.get(cause) ?? fallbacks.get(cached.name);
   for (; followed; followed = fallbacks.get(cached.name)) {
     fallbackFor.set(cause, followed);
-    const landing = await followed.follow(Infinity, settings.signal);
+    const landing = await followed.follow(call);
     if (landing?.status === "landed") return jsonOf(landing.value);
   }
   const flight = new Flight(fallbacks, cached.name);
