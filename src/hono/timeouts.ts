@@ -23,6 +23,7 @@ function isTimeout(error: unknown, response?: Response): boolean {
 /** The latest error that the request was answered for, or its first response. */
 interface Answer {
   error: Error | undefined;
+  isTimeout: boolean;
   /** The response that it took the place of. */
   replaced?: Response;
   /** The rest of the route went on after it, so it may have come from earlier middleware. */
@@ -59,6 +60,7 @@ export class TimeoutWatch {
 
   /** For an error that was thrown past the guard, as it is inside `hono/combine`. */
   judgeThrown(error: unknown): Overtaken | undefined {
+    if (this.#isAftermath(error)) return this.judge();
     return this.place.hasLater && this.#hasWaited && isTimeout(error) ? { status: "running" } : undefined;
   }
 
@@ -66,22 +68,28 @@ export class TimeoutWatch {
   judge(): Overtaken | undefined {
     if (this.#wasRefused) return undefined;
     const { c, place: { hasEarlier, hasLater } } = this;
-    const hasTimedOut = this.#hasWaited && isTimeout(c.error, c.res);
-    if (!this.#answer) return hasTimedOut ? { status: "ended" } : undefined;
+    if (!this.#answer) return this.#hasWaited && isTimeout(c.error, c.res) ? { status: "ended" } : undefined;
 
     const { replaced, wasOutlived, dropped } = this.#answer;
     if (dropped.size) return { status: "ended", response: [...dropped].at(-1) };
     if (!hasLater) return wasOutlived ? { status: "ended", response: replaced } : undefined;
-    if (!hasTimedOut) return undefined;
+    if (!this.#answer.isTimeout) return undefined;
     const hasEnded = wasOutlived && hasEarlier || replaced !== undefined && replaced.status < 400;
     return { status: hasEnded ? "ended" : "running" };
+  }
+
+  /** Later middleware that goes on to change a time-out's response fails in this way, since it has been sent. */
+  #isAftermath(error: unknown): boolean {
+    return error instanceof TypeError && this.place.hasLater &&
+      Boolean(this.#answer?.isTimeout && this.#answer.wasOutlived);
   }
 
   #note(response: Response): void {
     const { error } = this.c;
     this.#answer?.dropped.delete(response);
-    if (!this.#answer || error !== this.#answer.error) {
-      this.#answer = { error, replaced: this.#latest, wasOutlived: false, dropped: new Set() };
+    if (!this.#answer || error !== this.#answer.error && !this.#isAftermath(error)) {
+      const mayBeTimeout = this.#hasWaited && isTimeout(error, response);
+      this.#answer = { error, isTimeout: mayBeTimeout, replaced: this.#latest, wasOutlived: false, dropped: new Set() };
       if (error || response.status >= 400) this.#awaitReturn(this.#answer);
     }
     this.#latest = this.c.res;

@@ -72,12 +72,22 @@ export function serializeGuard<Args extends unknown[]>(given: SerializeOptionsFo
     const awaitsRelease = !isKept || settings.wait === 0;
     const held = { guard, engine, settings, lease, given: new HandlerLease(lease) };
     const result = await runSection(context, options, held, { awaitsRelease, done });
-    if (!serverTiming || !isResponse(result) || !canBeCopied(context.request, result) || isTaken(result)) return result;
-    // A proxied response's headers are immutable.
-    const timed = remake(result);
-    timed.headers.append("Server-Timing", `lock;dur=${waited.toFixed(1)}`);
-    return context.answer(timed);
+    return serverTiming && isResponse(result) ? withTiming(context, result, `lock;dur=${waited.toFixed(1)}`) : result;
   };
+}
+
+function withTiming(context: Pick<RequestContext<[]>, "request" | "answer">, response: Response, timing: string) {
+  // An error's response may be a time-out's that has been sent. On Node, even a look at its body then breaks it.
+  if (response.status >= 400) {
+    try {
+      response.headers.append("Server-Timing", timing);
+      return response;
+    } catch { /* A proxied response's headers are immutable. */ }
+  }
+  if (!canBeCopied(context.request, response) || isTaken(response)) return response;
+  const timed = remake(response);
+  timed.headers.append("Server-Timing", timing);
+  return context.answer(timed);
 }
 
 /** A key past the limits is the client's doing. One that is not text is a bug in the app, and is thrown. */

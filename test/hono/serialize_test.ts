@@ -154,6 +154,7 @@ test("the wait is added to Server-Timing, also on a response whose headers are i
     .get("/", () => Response.redirect("https://example.com/"))
     .get("/timed", (c) => c.text("", 200, { "Server-Timing": "db;dur=1" }));
   assertMatch((await app.request("/")).headers.get("server-timing")!, /^lock;dur=\d+\.\d$/);
+  assertMatch((await app.request("/missing")).headers.get("server-timing")!, /^lock;dur=/);
   assertMatch((await app.request("/timed")).headers.get("server-timing")!, /^db;dur=1, lock;dur=/);
 });
 

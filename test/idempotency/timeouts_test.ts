@@ -116,8 +116,14 @@ virtualTest("a late handler does not run again when the server has begun to send
   const { locker } = scene.process();
   const takeBody: MiddlewareHandler = (c, next) => next().then(() => void c.res.body!.getReader());
   const inner = serialize({ locker, key: "k", serverTiming: true, hold: "body" });
-  const chain = [takeBody, timeout(300), idempotent({ locker, scope: "s" }), inner];
-  const app = new Hono().use(...chain as never[]).post("/", () => sleep(500).then(() => Response.json(1)));
-  const send = async () => (await app.fetch(post())).status;
-  assertEquals([await send(), await sleep(1_000).then(send)], [504, 410]);
+  const copyBody: MiddlewareHandler = (c, next) => next().then(() => void c.res.clone());
+  for (const [scope, later] of Object.entries({ inner, copyBody })) {
+    const chain = [takeBody, timeout(300), idempotent({ locker, scope }), later];
+    const app = new Hono().onError((_, c) => c.text("late", 504)).use(...chain as never[]).post(
+      "/",
+      () => sleep(500).then(() => Response.json(1)),
+    );
+    const send = async () => (await app.fetch(post())).status;
+    assertEquals([await send(), await sleep(1_000).then(send)], [504, 410]);
+  }
 });

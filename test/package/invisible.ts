@@ -181,7 +181,7 @@ async function leaveStream(origin: string): Promise<void> {
 
 /** A handler that finishes after `timeout()` has answered does not run again. */
 async function outlastTimeout(origin: string): Promise<void> {
-  const outcomes = ["?built=1", "?plain=1"].map(async (query) => {
+  const outcomes = ["/a?built=1", "/a?plain=1", "/stamped?built=1", "/stamped?plain=1"].map(async (query) => {
     const post = async () => {
       const reply = await fetch(`${origin}/leave/late${query}`, {
         method: "POST",
@@ -192,8 +192,8 @@ async function outlastTimeout(origin: string): Promise<void> {
     };
     return [await post(), await until(() => post().then((status) => status !== 409 && status))];
   });
-  assertEquals(await Promise.all(outcomes), [[504, 200], [504, 410]]);
-  assertEquals((await (await fetch(`${origin}/seen`)).json()).late.length, 2);
+  assertEquals(await Promise.all(outcomes), [[504, 200], [504, 410], [504, 200], [504, 410]]);
+  assertEquals((await (await fetch(`${origin}/seen`)).json()).late.length, 4);
 }
 
 async function leaveHandler(origin: string): Promise<void> {

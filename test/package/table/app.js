@@ -63,10 +63,20 @@ function leavingApp(locker) {
   const interruptible = middleware.serialize({ locker, key: "left", interruptible: true });
   const once = middleware.idempotent({ locker, scope: "late" });
   const inTurn = middleware.serialize({ locker, key: (c) => c.req.url, serverTiming: true });
+  const stamp = (c, next) => next().then(() => c.header("X-Stamp", "1"));
+  // It answers as soon as the handler has started, however slow the machine is.
+  const hurry = (c, next) => {
+    const started = new Promise((resolve) => c.set("start", resolve));
+    const rest = next();
+    return Promise.race([rest, started.then(() => timeout(20)(c, () => rest))]).then(() => {});
+  };
   return new Hono()
-    .post("/leave/late", timeout(1_000), once, inTurn, async (c) => {
+    .onError((error, c) => c.body(new Blob([error.message]).stream(), error.status ?? 500))
+    .use("/leave/late/*", hurry, once).use("/leave/late/stamped", stamp)
+    .post("/leave/late/*", inTurn, async (c) => {
+      c.var.start();
       (seen.late ??= []).push("started");
-      while (!c.finalized) await new Promise((resolve) => setTimeout(resolve, 50));
+      await new Promise((resolve) => setTimeout(resolve, 300));
       return c.req.query("plain") ? Response.json("late") : c.json("late");
     })
     .post("/leave/stream", middleware.idempotent({ locker, scope: "left" }), (c) =>
