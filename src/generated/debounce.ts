@@ -179,8 +179,8 @@ return Reply.encode(view)
 };
 
 export const BURST_BEGIN: Script = {
-  hash: "bbeaaa6c346d62a3fd3eaf490e6ae11cf7c8dbb0",
-  flaggedHash: "926a33983f77e8bc7345c2739ee66eca9d14dcc3",
+  hash: "b89980876dfc34007c235ade752c84dea29d1bc8",
+  flaggedHash: "d4337d949a1b582e954e91e3e0931bc1abd5a0ba",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, DEBOUNCE_LIB_RUN, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local ABANDONED_AFTER = 10000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local number = tonumber(Step.args[2])
@@ -242,8 +242,8 @@ return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcom
 };
 
 export const BURST_CONTROL: Script = {
-  hash: "13b63c480e9e5e38c0ec8c7bbe29836b29ced824",
-  flaggedHash: "86bb347c6c120895c5ef1c9f1682bc4b48ab54af",
+  hash: "49f51723de8f8c4c6b6554876f240b1e35561394",
+  flaggedHash: "77fc0e795b487105e3dc06952f77080804dd9b8c",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, DEBOUNCE_LIB_BURST, DEBOUNCE_LIB_RUN, DEBOUNCE_LIB_USE_UP, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
 local isRunning = Run.isAlive(state, Record.open(1))
@@ -294,8 +294,8 @@ return onlyOnce(Step.keys[2], Request.sent, decide, act)
 };
 
 export const BURST_END: Script = {
-  hash: "b41f0f0056941a052af4b74a163163a2c1a702a0",
-  flaggedHash: "8c2c6806bc49d992b1d375a019b8a80d4f3333d1",
+  hash: "69d7154689f15a070a58d14c5803b531ac1a3a84",
+  flaggedHash: "25420ce29bbd18cd2d923e310f5e6cdaa750972e",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, DEBOUNCE_LIB_RUN, DEBOUNCE_LIB_USE_UP, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local how = Step.args[2]
 local details = cjson.decode(Step.args[3])

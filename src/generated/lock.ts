@@ -483,7 +483,10 @@ end
 local function isInDoubt(call)
 local resent = Request.resent or 0
 for _, record in ipairs(resent == 0 and call.records or {}) do
-if Request.sent <= (record.state.forgotUpTo or 0) then
+local mayHaveBeenRefused = ask.hasStep
+and Request.kind == "offer"
+and math.max(Request.sent, Request.seen) < Tombstones.latest(record.state)
+if mayHaveBeenRefused or Request.sent <= (record.state.forgotUpTo or 0) then
 return true
 end
 end
@@ -532,16 +535,8 @@ local verdict = call.step[hook] and call.step[hook](call.records)
 return verdict and refuse(call, { status = "decided", verdict = verdict })
 end
 local function refuseIfInterrupted(call)
-for _, record in ipairs(ask.grace and call.records or {}) do
-local holder = Holders.find(record, Request.token)
-local interruption = holder and Interruptions.of(record, holder) or Interruptions.since(record, call.ticket)
-if kind.queues and not call.ticket and Tombstones.has(record.state, Request.token) then
-interruption = Interruptions.latest(record)
-end
-if interruption then
-return { status = "interrupted", reason = interruption.reason }
-end
-end
+local interruption = ask.grace and Interruptions.ofCaller(call.records, Request.token, call.ticket)
+return interruption and { status = "interrupted", reason = interruption.reason }
 end
 local function refuseIfEnded(call)
 for _, record in ipairs(call.records) do
@@ -604,6 +599,13 @@ local head = Queue.head(record)
 local hasTurn = not head or head.token == Request.token or HandOver.mayPass(ask.passes, head)
 return (hasTurn or Admission.joinable(record, ask) ~= nil) and Admission.allows(record, ask)
 end
+local function supersede(call, arrival)
+if ask.supersedes and not Request.ticket then
+Holders.some(call.records[1])
+Interruptions.upTo(call.records[1], integer(arrival - 1), "superseded")
+return true
+end
+end
 local function takeFreeKeys(call)
 if ask.passes ~= "all" then
 HandOver.admitWaiters(call.records)
@@ -632,6 +634,7 @@ local parts = Admission.enter(free, ask, Request.token, call.ticket)
 for _, part in ipairs(parts) do
 noteExtended(call, Term.grant(part.record, part.holder, call.isFresh))
 end
+supersede(call, parts[1].holder.arrival)
 return granted(call, parts)
 end
 local function retryIfUnpruned(call)
@@ -670,16 +673,12 @@ if not call.ticket then
 call.ticket = Fence.next(call.records)
 Place.keep(call.records, ask, call.ticket)
 end
-local supersedes = ask.supersedes and not Request.ticket
-if supersedes then
-Holders.some(call.records[1])
-Interruptions.upTo(call.records[1], integer(call.ticket - 1), "superseded")
-end
+local hasSuperseded = supersede(call, call.ticket)
 if Request.echo then
 Wakeups.add(Queue.find(call.records[1], Request.token), { status = "echo" })
 end
 local answer = Place.describe(call.records, call.blocked, ask)
-if supersedes and isFreeForCaller(call.records[1]) then
+if hasSuperseded and isFreeForCaller(call.records[1]) then
 answer.due = 0
 end
 answer.ticket = call.ticket
@@ -1233,6 +1232,7 @@ end)()
 export const LOCK_LIB_INTERRUPTIONS: string = `local Interruptions = (function()
 local Interruptions = {}
 local MOST_NOTES = 4
+local MARK = "!"
 local function addNote(record, upTo, reason)
 local notes = record.state.interruptions or {}
 if #notes == 0 or upTo > notes[#notes].upTo then
@@ -1241,27 +1241,27 @@ record.state.interruptions = { unpack(notes, math.max(#notes - MOST_NOTES + 1, 1
 record.changed = true
 end
 end
-function Interruptions.since(record, arrival)
+local function since(record, arrival)
 for _, note in ipairs(arrival and record.state.interruptions or {}) do
 if arrival <= note.upTo then
 return { reason = note.reason }
 end
 end
 end
-function Interruptions.latest(record)
+local function ofTombstone(record, token)
 local notes = record.state.interruptions
-return notes and { reason = notes[#notes].reason }
+return notes and Tombstones.markOf(record.state, token) == MARK and { reason = notes[#notes].reason }
 end
 function Interruptions.of(record, entry)
 if entry.ticket then
-return record.state.interruptions and Entries.askOf(entry).grace and Interruptions.since(record, entry.ticket)
+return record.state.interruptions and Entries.askOf(entry).grace and since(record, entry.ticket)
 end
-return entry.grace and (entry.interrupted or Interruptions.since(record, entry.arrival))
+return entry.grace and (entry.interrupted or since(record, entry.arrival))
 end
 function Interruptions.tell(record, entry, interruption)
 if entry.ticket then
 Queue.remove(record, entry)
-Record.bury(record, entry.token)
+Record.bury(record, entry.token, MARK)
 else
 entry.interrupted = interruption
 Holders.update(record, entry)
@@ -1281,6 +1281,21 @@ end
 end
 end
 return wasAny
+end
+function Interruptions.ofCaller(records, token, ticket)
+local isHolder = false
+for _, record in ipairs(records) do
+isHolder = isHolder or Holders.find(record, token) ~= nil
+end
+for _, record in ipairs(records) do
+local holder = Holders.find(record, token)
+local isThere = holder or not isHolder
+local found = holder and Interruptions.of(record, holder)
+or isThere and (since(record, ticket) or ofTombstone(record, token))
+if found then
+return found
+end
+end
 end
 return Interruptions
 end)()
@@ -1491,9 +1506,9 @@ function Record.hasBacklog(record)
 local firstEnd = math.min(Holders.expiries(record) or math.huge, Queue.firstDeath(record) or math.huge)
 return record.state.evicting or firstEnd <= Clock.now
 end
-function Record.bury(record, token)
+function Record.bury(record, token, mark)
 if not Tombstones.has(record.state, token) then
-Tombstones.add(record.state, token, Clock.now)
+Tombstones.add(record.state, token, Clock.now, mark)
 record.changed = true
 end
 end
@@ -1812,8 +1827,16 @@ end
 local function timeOf(tombstone)
 return tombstone and tonumber(string.match(tombstone, "@(%d+)")) or 0
 end
+function Tombstones.markOf(state, token)
+local text = (state.older or "") .. table.concat(state.gone, " ")
+local _, last = string.find(text, Tombstones.idOf(token), 1, true)
+return last and (string.match(text, "^@%d+(%S*)", last + 1) or "")
+end
 function Tombstones.has(state, token)
-return string.find((state.older or "") .. table.concat(state.gone), Tombstones.idOf(token), 1, true) ~= nil
+return Tombstones.markOf(state, token) ~= nil
+end
+function Tombstones.latest(state)
+return timeOf(state.gone[#state.gone])
 end
 local function keepAsOlder(state, tombstone, now)
 local older = (state.older or "") .. tombstone .. " "
@@ -1831,12 +1854,12 @@ first = last + 1
 end
 state.older = first <= #older and string.sub(older, first) or nil
 end
-function Tombstones.add(state, token, time)
+function Tombstones.add(state, token, time, mark)
 if Tombstones.has(state, token) then
 return
 end
-time = math.max(time, timeOf(state.gone[#state.gone]))
-table.insert(state.gone, Tombstones.idOf(token) .. "@" .. integer(time))
+time = math.max(time, Tombstones.latest(state))
+table.insert(state.gone, Tombstones.idOf(token) .. "@" .. integer(time) .. (mark or ""))
 if #state.gone > Limits.TOMBSTONES then
 keepAsOlder(state, table.remove(state.gone, 1), time)
 end
@@ -1876,8 +1899,8 @@ end)()
 `;
 
 export const FORCE_RELEASE: Script = {
-  hash: "2262028bf8e0ff3cdac7c32b5bb5d0e07531a9ea",
-  flaggedHash: "2f9d7a00df36abaee0c396d68332037b5a0aaffe",
+  hash: "063bde2a3ca9af5208e3eff5abd0928f9b9aa500",
+  flaggedHash: "6472e9f71a181eec445b4b7ff3e5d7f9c2550dc5",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, LOCK_LIB_FENCE, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local record = Record.open(1)
 local state = record.state
 if state.forced ~= Request.token then
@@ -1937,44 +1960,44 @@ return Reply.encode({ cursor = page[1], fields = fields, alive = alive })
 };
 
 export const INTERRUPT: Script = {
-  hash: "2179c7735c1c07541b837a23bc7d037ea6289f71",
-  flaggedHash: "eba44e1b971c613c58f2ea7a08aeb41b1105c4f7",
+  hash: "d85e20761ddb9bf4636d2522bf3986435e5a871e",
+  flaggedHash: "86db487222cd1cc981f11eac18a786a70cbfc2fb",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local PROMPT = 250
 local MARKER_LIFE = "60000"
 local call = cjson.decode(Step.args[1])
 local record = Record.open(1)
-local function interruptHolder()
+local function interruptHolder(upTo)
 local asked = false
 for _, holder in ipairs(record.holders) do
-if holder.grace and holder.fence == call.fence and holder.expires > Clock.now then
+if holder.grace and holder.fence == call.fence and holder.arrival <= upTo and holder.expires > Clock.now then
 Interruptions.tell(record, holder, Interruptions.of(record, holder) or { reason = call.reason })
 asked = true
 end
 end
-return { asked = asked }
+return asked
 end
-local function interruptAll()
 local marker = cjson.decode(redis.call("GET", Step.keys[1]) or "{}")
-local upTo = call.upTo or marker.upTo
-if not upTo and math.abs(Clock.now - Request.sent) > PROMPT then
-return { asked = false, upTo = record.state.fence, cursor = "0" }
-end
-local answer = { upTo = upTo or record.state.fence }
-answer.asked = Request.texts[1] and Interruptions.upTo(record, answer.upTo, call.reason) or marker.asked == true
-redis.call("SET", Step.keys[1], cjson.encode(answer), "PX", MARKER_LIFE)
-return answer
+local answer = { upTo = call.upTo or marker.upTo or record.state.fence, asked = marker.asked == true }
+if not call.upTo and not marker.upTo and math.abs(Clock.now - Request.sent) > PROMPT then
+answer.cursor = "0"
+return Reply.encode(answer)
 end
 local cursor = Reader.loadPage(record, call.cursor)
-local answer = call.fence and interruptHolder() or interruptAll()
+if call.fence then
+answer.asked = interruptHolder(answer.upTo) or answer.asked
+elseif Request.texts[1] then
+answer.asked = Interruptions.upTo(record, answer.upTo, call.reason) or answer.asked
+end
+redis.call("SET", Step.keys[1], cjson.encode(answer), "PX", MARKER_LIFE)
 commit({ record })
-answer.cursor = answer.cursor or cursor
+answer.cursor = cursor
 return Reply.encode(answer)
 `],
 };
 
 export const LOCK: Script = {
-  hash: "14c517a46cd083849592f011c5e91ef628048940",
-  flaggedHash: "a40c3304e5e602cecc78a7861ba8c197bffdb230",
+  hash: "b456bdaf6d66ffb2c16ae338f84d1ff6e66e5585",
+  flaggedHash: "9c706a5be899d827dcd2b71c7ad83275e7ecd83b",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released

@@ -33,8 +33,8 @@ end)()
 `;
 
 export const ONCE_BEGIN: Script = {
-  hash: "c3879021b53145884cc7b2dad08cf8be3297c696",
-  flaggedHash: "a0114f171571f20ba54803b7e0b28805240e9124",
+  hash: "b59c3cba90dbd0edd1edcaf78879b867aca811e3",
+  flaggedHash: "0270bb1846771f928b33add1f8167fbf6d51957f",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, ONCE_LIB_CACHE, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local caller = cjson.decode(Step.args[1])
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local note = cache.note
@@ -72,8 +72,8 @@ return Acquire.run({ check = check, outcome = outcomeOf })
 };
 
 export const ONCE_END: Script = {
-  hash: "d70452f355ade639bf41c2b9f19cd85ddc154f77",
-  flaggedHash: "7b869d60d01452b6e112c18e1154cb209a49655e",
+  hash: "86843ef07b83c984dea46eab69eb5de873fedce4",
+  flaggedHash: "e341e8c9d9be8a65ec31bc5e3c06ed62715872ca",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, ONCE_LIB_CACHE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local FOR_WAITERS = 15000
 local MOST_PUSHED = 8000
 local terms = cjson.decode(Step.args[1])
@@ -128,8 +128,8 @@ return Release.run({ before = before })
 };
 
 export const ONCE_FORGET: Script = {
-  hash: "530c9f4505060b762b22e73d35e0ac42ddbd589c",
-  flaggedHash: "921ada495354de70ef0c806038124e6d677626cf",
+  hash: "e8f1db1d83f966364d21cf00846a8efddccaaa8a",
+  flaggedHash: "795744e87bd70992dbad5f1180e9f3bad36679c7",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, ONCE_LIB_CACHE, `local function decide()
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local isStale = cache.note.hasCopy and Clock.now < cache.note.freshUntil + cache.note.stale

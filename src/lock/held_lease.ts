@@ -116,8 +116,7 @@ export class HeldLease extends Lease {
   }
 
   async release(): Promise<boolean> {
-    this.#background.clear();
-    return (await this.end()).held;
+    return (await this.#releaseNow()).held;
   }
 
   /**
@@ -127,18 +126,11 @@ export class HeldLease extends Lease {
    * @throws {LockStoreError} If the store did not answer. The release is then retried in the background, with the step.
    */
   end(step?: Step): Promise<Released> {
-    if (this.#background.size) {
-      const recorded = this.#runAlone(step);
-      const unrecorded = recorded.then(() => undefined, () => step);
-      this.#keepAlive(Promise.all([unrecorded, this.backgroundWork()]).then(([step]) => this.end(step)).catch(ignore));
-      return recorded;
-    }
-    if (this.#state === "detached") return this.#runAlone(step);
-    if (this.#release) return step ? this.#runAlone(step) : this.#release;
-    this.#release = this.#sendRelease({ cooldown: Math.ceil(this.#settings.cooldown), step });
-    const settled = this.#release.then(ignore, () => void (this.#release = undefined));
-    this.#keepAlive(settled.then(this.#ended.resolve));
-    return this.#release;
+    if (!this.#background.size) return this.#releaseNow(step);
+    const recorded = this.#runAlone(step);
+    const unrecorded = recorded.then(() => undefined, () => step);
+    this.#keepAlive(Promise.all([unrecorded, this.backgroundWork()]).then(([step]) => this.end(step)).catch(ignore));
+    return recorded;
   }
 
   /** Resolves when all `holdUntil` work has settled. */
@@ -193,6 +185,15 @@ export class HeldLease extends Lease {
 
   async [Symbol.asyncDispose](): Promise<void> {
     if (!this.#retrying) await this.end().catch(ignore);
+  }
+
+  #releaseNow(step?: Step): Promise<Released> {
+    if (this.#state === "detached") return this.#runAlone(step);
+    if (this.#release) return step ? this.#runAlone(step) : this.#release;
+    this.#release = this.#sendRelease({ cooldown: Math.ceil(this.#settings.cooldown), step });
+    const settled = this.#release.then(ignore, () => void (this.#release = undefined));
+    this.#keepAlive(settled.then(this.#ended.resolve));
+    return this.#release;
   }
 
   #runAlone(step?: Step): Promise<Released> {

@@ -192,10 +192,12 @@ export function toSettings(defaults: LockOptions, options: LockOptions, quorum: 
 }
 
 /** Refuses what cannot be met for this many keys, or with the wait that the call ends up with. */
-export function checkCall({ localTurns, supersede, wait }: Settings, keys: number): void {
+export function checkCall({ localTurns, supersede, wait, maxWaiters }: Settings, keys: number): void {
   if (keys > 1 && localTurns > 1) refuseAsNotPlain("localTurns", "several keys");
   if (keys > 1 && supersede) refuseAsNotPlain("supersede", "several keys");
-  if (supersede && !wait) refuse("supersede", "wait: 0", "the call has to wait while the holder stops");
+  if (supersede && (!wait || !maxWaiters)) {
+    refuse("supersede", wait ? "maxWaiters: 0" : "wait: 0", "the call has to wait while the holder stops");
+  }
 }
 
 function checkForQuorum({ limit, mode, owner, localTurns }: Settings, asksForFair?: boolean): void {

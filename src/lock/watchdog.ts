@@ -24,6 +24,8 @@ export class Watchdog {
   /** For a lease that is not renewed, but that its owner's other calls may extend. */
   #extensions?: ExtensionBox;
   #stopListening = ignore;
+  /** The store knows of a stream that is open. */
+  #isListening = false;
   #interruptedAt?: Stamp;
 
   constructor(
@@ -38,8 +40,14 @@ export class Watchdog {
     else this.#arm();
     const source = grant.interruptible && store.wakeups(grant.token);
     if (source) {
-      const onLive = (channel?: string) => this.#checkIn(channel);
-      this.#stopListening = listenForInterruption(source, { onLive, onInterrupted: holder.onInterrupted });
+      this.#stopListening = listenForInterruption(source, {
+        onLive: (channel) => this.#checkIn(channel),
+        onDown: () => {
+          this.#isListening = false;
+          this.#arm();
+        },
+        onInterrupted: holder.onInterrupted,
+      });
     }
   }
 
@@ -154,8 +162,12 @@ export class Watchdog {
     this.grant.interruptible!.channel = channel;
     const { signal } = this.#requests ??= new AbortController();
     const ttl = this.settings.renew ? Math.ceil(this.settings.ttl) : 0;
-    // If it fails, the next renewal does the same.
-    this.#send({ kind: "prolong", ttl, seq: ++this.grant.seq }, signal).catch(ignore);
+    this.#send({ kind: "prolong", ttl, seq: ++this.grant.seq }, signal).then(() => this.#isListening = true, () => {
+      if (this.#stopped) return;
+      // A renewal does the same.
+      this.grant.renewAt = Math.min(this.grant.renewAt!, now() + 1_000);
+      this.#arm();
+    });
   }
 
   #adopt(term: Term): void {
@@ -164,12 +176,14 @@ export class Watchdog {
     grant.term = term;
     // A lease that is not renewed asks, as late as is safe, whether another process has extended it.
     const lead = this.settings.renew ? Math.min(left, this.settings.ttl) * 2 / 3 : 100 + 3 * grant.roundTrip;
-    grant.renewAt = left > lead ? now() + left - lead : Infinity;
+    grant.renewAt = left > lead ? now() + Math.max(left - lead, term.final ? this.settings.ttl / 3 : 0) : Infinity;
     this.#arm();
   }
 
   #asksStore(): boolean {
-    return (this.settings.renew || this.grant.owned) && !this.isFinal;
+    // Renewing gains a final lease no time, but without a stream it is the only way to hear of an interruption.
+    if (this.isFinal) return Boolean(this.grant.interruptible) && !this.#isListening && !this.#interruptedAt;
+    return this.settings.renew || this.grant.owned;
   }
 
   #arm(): void {

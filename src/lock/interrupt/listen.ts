@@ -9,11 +9,12 @@ const LOOK = 4_000;
 interface Listener {
   /** What was published before the stream opened is lost, so the holder has to ask the store, and name its channel. */
   onLive(sharedChannel: string | undefined): void;
+  onDown(): void;
   onInterrupted(interruption: Interruption): void;
 }
 
 /** Keeps a holder's stream open until the function that this gives is called. */
-export function listenForInterruption(source: Source<Wakeup>, { onLive, onInterrupted }: Listener): () => void {
+export function listenForInterruption(source: Source<Wakeup>, { onLive, onDown, onInterrupted }: Listener): () => void {
   const inbox = new Inbox<ChannelEvent<Wakeup>>();
   const listening = new Listening(source, false, (event) => event.type === "tick" || inbox.post(event));
   let isOver = false;
@@ -35,6 +36,7 @@ export function listenForInterruption(source: Source<Wakeup>, { onLive, onInterr
         // A store that refuses streams is not asked again.
         if (listening.hearing === "opening") stop();
         else listening.close();
+        onDown();
       } else if (event?.type === "message" && event.message.status === "interrupted") {
         stop();
         onInterrupted(event.message);

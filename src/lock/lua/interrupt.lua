@@ -20,32 +20,33 @@ local MARKER_LIFE = "60000"
 local call = cjson.decode(Step.args[1])
 local record = Record.open(1)
 
-local function interruptHolder()
+local function interruptHolder(upTo)
   local asked = false
   for _, holder in ipairs(record.holders) do
-    if holder.grace and holder.fence == call.fence and holder.expires > Clock.now then
+    -- An owner's later lease may share the fence.
+    if holder.grace and holder.fence == call.fence and holder.arrival <= upTo and holder.expires > Clock.now then
       Interruptions.tell(record, holder, Interruptions.of(record, holder) or { reason = call.reason })
       asked = true
     end
   end
-  return { asked = asked }
+  return asked
 end
 
--- The marker is written first, so that a copy, or a rerun after a kill, strikes the same callers.
-local function interruptAll()
-  local marker = cjson.decode(redis.call("GET", Step.keys[1]) or "{}")
-  local upTo = call.upTo or marker.upTo
-  if not upTo and math.abs(Clock.now - Request.sent) > PROMPT then
-    return { asked = false, upTo = record.state.fence, cursor = "0" }
-  end
-  local answer = { upTo = upTo or record.state.fence }
-  answer.asked = Request.texts[1] and Interruptions.upTo(record, answer.upTo, call.reason) or marker.asked == true
-  redis.call("SET", Step.keys[1], cjson.encode(answer), "PX", MARKER_LIFE)
-  return answer
+local marker = cjson.decode(redis.call("GET", Step.keys[1]) or "{}")
+local answer = { upTo = call.upTo or marker.upTo or record.state.fence, asked = marker.asked == true }
+if not call.upTo and not marker.upTo and math.abs(Clock.now - Request.sent) > PROMPT then
+  answer.cursor = "0"
+  return Reply.encode(answer)
 end
 
 local cursor = Reader.loadPage(record, call.cursor)
-local answer = call.fence and interruptHolder() or interruptAll()
+if call.fence then
+  answer.asked = interruptHolder(answer.upTo) or answer.asked
+elseif Request.texts[1] then
+  answer.asked = Interruptions.upTo(record, answer.upTo, call.reason) or answer.asked
+end
+-- The marker is written first, so that a copy, or a rerun after a kill, strikes the same callers.
+redis.call("SET", Step.keys[1], cjson.encode(answer), "PX", MARKER_LIFE)
 commit({ record })
-answer.cursor = answer.cursor or cursor
+answer.cursor = cursor
 return Reply.encode(answer)

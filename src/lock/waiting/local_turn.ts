@@ -16,6 +16,8 @@ import { isAmple } from "../term.ts";
 const LONGEST_NAP = 100;
 /** After a turn this long, the next caller asks the store, which alone knows whether the key has been forced. */
 const LONG_TURN = 4_000;
+/** In a backlog, each caller is first only just before its deadline. After this many, the line would get nowhere. */
+const MOST_GIVEN_UP = 3;
 
 interface Caller {
   settings: Pick<Settings, "ttl" | "renew" | "localTurns" | "meta">;
@@ -24,6 +26,8 @@ interface Caller {
   grant?: HeldGrant;
   /** How many turns this grant had before. */
   turnsBefore: number;
+  /** How many in a row gave up as the first, before this one. */
+  gaveUpBefore: number;
   lookedAt: number;
   /** The first caller's place in the store's queue. If it gives up, the next has it, or the line might never get there. */
   place: Place;
@@ -58,6 +62,7 @@ export class LocalTurn {
       settings: { ttl, renew, localTurns, meta },
       state: "waiting",
       turnsBefore: 0,
+      gaveUpBefore: 0,
       lookedAt: now(),
       place: {},
     };
@@ -129,8 +134,20 @@ export class LocalTurn {
     this.#stopLooking();
     const [first, next] = this.#line;
     const givesUp = this.#me.state === "waiting";
-    if (givesUp && first === this.#me && next) next.place.ticket = first.place.ticket;
+    if (givesUp && first === this.#me && next) {
+      next.place.ticket = first.place.ticket;
+      next.gaveUpBefore = first.gaveUpBefore + 1;
+      if (next.gaveUpBefore >= MOST_GIVEN_UP) this.#disperse();
+    }
     this.#remove(this.#me, givesUp);
+  }
+
+  /** Sends those behind the first to the store, each to queue for itself. */
+  #disperse(): void {
+    for (const caller of this.#line.splice(1)) {
+      caller.state = "gone";
+      caller.wake?.();
+    }
   }
 
   #hasCome(): boolean {

@@ -104,6 +104,7 @@ test("what cannot be interrupted is refused by name, before any request", async 
     [{ supersede: true, owner: "me" }, "owner"],
     [{ supersede: true, fair: false }, "fair"],
     [{ supersede: true, wait: 0 }, "wait"],
+    [{ supersede: true, maxWaiters: 0 }, "maxWaiters"],
     [{ supersede: true, interruptible: false }, "interruptible"],
   ];
   for (const [options, name] of refusals) await assertRejects(() => locker.acquire("k", options), RangeError, name);

@@ -1,5 +1,5 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { type Lease, LockInterruptedError } from "../../../mod.ts";
+import { type Lease, LockBusyError, LockInterruptedError } from "../../../mod.ts";
 import type { Fate } from "../../simulator/network.ts";
 import { hasHistory, released } from "../../support/released.ts";
 import { assertCovered, virtualTest, waiting } from "../../support/virtual.ts";
@@ -161,6 +161,61 @@ virtualTest("a superseding call passes a crowd of earlier waiters, of whom none 
     false,
     new Set(["superseded"]),
   ]);
+});
+
+virtualTest(
+  "a holder hears without a stream in its last ttl, and soon after its first question fails",
+  async (scene) => {
+    const deaf = scene.process({ push: false }).locker;
+    const final = await deaf.acquire("k", { interruptible, maxHold: 9_000 });
+    await deaf.interrupt("k");
+    assert(await scene.timed(() => stopped(final)) < 3_400 && final.remaining);
+    await final.release();
+
+    const { locker, link } = scene.process();
+    link.strike({ failure: "502 before" }, /prolong/);
+    await using lease = await locker.acquire("k", LONG);
+    await deaf.interrupt("k");
+    assert(await scene.timed(() => stopped(lease)) < 1_200);
+  },
+);
+
+virtualTest("a call that was not there is not struck", async (scene) => {
+  const [{ locker, link }, other] = [scene.process({ retries: 1, push: false }), scene.process().locker];
+  // Its refusal is lost, on a key that was interrupted earlier.
+  const [a, b] = [await other.acquireAny(["a", "b"]), await other.acquire("b")];
+  await other.interrupt("a");
+  link.strike({ failure: "cut after" });
+  await assertRejects(() => locker.acquire("a", { interruptible, maxWaiters: 0 }), LockBusyError);
+
+  // It has been handed one key of its pool, and the other is interrupted.
+  const { result } = await waiting(locker.acquireAny(["a", "b"], { interruptible }), 5_000);
+  await a.release();
+  await other.interrupt("b");
+  await b.release();
+  await using pooled = await result;
+  assertEquals([pooled.keys, pooled.signal.aborted], [["a"], false]);
+});
+
+virtualTest("a late copy of an interrupt with a fence spares the owner's later lease", async (scene) => {
+  const [{ locker }, stopper] = [scene.process({ owner: "me" }), scene.process()];
+  await using first = await locker.acquire("k", LONG);
+  stopper.link.strike({ repeats: [200, 70_000] });
+  await stopper.locker.interrupt("k", { fence: first.fence });
+  await using later = await locker.acquire("k", LONG);
+  await sleep(71_000);
+  assertEquals([first.signal.aborted, later.fence, later.signal.aborted], [true, first.fence, false]);
+});
+
+virtualTest("a waiter that had lost its place is superseded by a call that found the key free", async (scene) => {
+  const [early, other] = [scene.process(), scene.process().locker];
+  const holder = await other.acquire("k");
+  const { result } = await waiting(early.machine.run(() => early.locker.acquire("k", { supersede: true })), 100);
+  early.machine.pause(8_000);
+  await sleep(7_000);
+  await holder.release();
+  await other.withLock("k", () => {}, { supersede: true });
+  await assertRejects(() => result, LockInterruptedError, "superseded");
 });
 
 const old = hasHistory && await released("1a1e63a");

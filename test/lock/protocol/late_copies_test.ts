@@ -189,3 +189,11 @@ virtualTest("a copy of a forced release that found the key free strikes no later
   await sleep(1_500);
   await assertCovered(scene, lease);
 });
+
+virtualTest("a late copy of a step's try that was refused takes nothing once the key is free", async (scene) => {
+  const [computer, waiter] = [scene.process().locker, scene.process()];
+  const { result } = await waiting(computer.once("k", () => sleep(300).then(() => 1), { keep: 1 }), 100);
+  waiter.link.strike({ repeats: [1_000] }, /"offer"/);
+  await Promise.all([result, waiter.locker.once("k", () => 2)]);
+  assertEquals(await longestHold(scene, "once:k", 2_000), 0);
+});

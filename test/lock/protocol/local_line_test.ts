@@ -138,3 +138,22 @@ virtualTest(
   },
   { workers: true },
 );
+
+for (const workers of [false, true]) {
+  virtualTest(
+    `${workers ? "on Workers, " : ""}a backlog whose callers abort at their deadlines drains`,
+    async (scene) => {
+      const { locker } = scene.process({ localTurns, roundTrip: 60 });
+      const slow = scene.process().locker.withLock("k", () => sleep(4_000));
+      const served = await Promise.all(times(120, async (i) => {
+        await sleep(50 + 100 * i);
+        const deadline = new AbortController();
+        sleep(2_000).then(() => deadline.abort());
+        return await locker.withLock("k", () => true, { signal: deadline.signal }).catch(() => false);
+      }));
+      await slow;
+      assertEquals(served.slice(-30), times(30, () => true));
+    },
+    { workers },
+  );
+}

@@ -65,7 +65,11 @@ end
 local function isInDoubt(call)
   local resent = Request.resent or 0
   for _, record in ipairs(resent == 0 and call.records or {}) do
-    if Request.sent <= (record.state.forgotUpTo or 0) then
+    -- A step's offer leaves no tombstone, so it may have been refused because of a holder that has left since.
+    local mayHaveBeenRefused = ask.hasStep
+      and Request.kind == "offer"
+      and math.max(Request.sent, Request.seen) < Tombstones.latest(record.state)
+    if mayHaveBeenRefused or Request.sent <= (record.state.forgotUpTo or 0) then
       return true
     end
   end
@@ -122,17 +126,8 @@ end
 
 -- It changes nothing, since the caller may have entered already. If not, the caller gives back what it has.
 local function refuseIfInterrupted(call)
-  for _, record in ipairs(ask.grace and call.records or {}) do
-    local holder = Holders.find(record, Request.token)
-    local interruption = holder and Interruptions.of(record, holder) or Interruptions.since(record, call.ticket)
-    -- It was taken out of the queue before it had heard its ticket.
-    if kind.queues and not call.ticket and Tombstones.has(record.state, Request.token) then
-      interruption = Interruptions.latest(record)
-    end
-    if interruption then
-      return { status = "interrupted", reason = interruption.reason }
-    end
-  end
+  local interruption = ask.grace and Interruptions.ofCaller(call.records, Request.token, call.ticket)
+  return interruption and { status = "interrupted", reason = interruption.reason }
 end
 
 local function refuseIfEnded(call)
@@ -208,6 +203,15 @@ local function isFreeForCaller(record)
   return (hasTurn or Admission.joinable(record, ask) ~= nil) and Admission.allows(record, ask)
 end
 
+-- Only a call's first request does it. Its rerun does too, since a killed script may not have published.
+local function supersede(call, arrival)
+  if ask.supersedes and not Request.ticket then
+    Holders.some(call.records[1])
+    Interruptions.upTo(call.records[1], integer(arrival - 1), "superseded")
+    return true
+  end
+end
+
 local function takeFreeKeys(call)
   if ask.passes ~= "all" then
     HandOver.admitWaiters(call.records)
@@ -236,6 +240,8 @@ local function takeFreeKeys(call)
   for _, part in ipairs(parts) do
     noteExtended(call, Term.grant(part.record, part.holder, call.isFresh))
   end
+  -- An earlier waiter may have lost its place, and be on its way back.
+  supersede(call, parts[1].holder.arrival)
   return granted(call, parts)
 end
 
@@ -279,17 +285,12 @@ local function queueOrRefuse(call)
     call.ticket = Fence.next(call.records)
     Place.keep(call.records, ask, call.ticket)
   end
-  -- A rerun does it again, since a killed script may not have published.
-  local supersedes = ask.supersedes and not Request.ticket
-  if supersedes then
-    Holders.some(call.records[1])
-    Interruptions.upTo(call.records[1], integer(call.ticket - 1), "superseded")
-  end
+  local hasSuperseded = supersede(call, call.ticket)
   if Request.echo then
     Wakeups.add(Queue.find(call.records[1], Request.token), { status = "echo" })
   end
   local answer = Place.describe(call.records, call.blocked, ask)
-  if supersedes and isFreeForCaller(call.records[1]) then
+  if hasSuperseded and isFreeForCaller(call.records[1]) then
     answer.due = 0
   end
   answer.ticket = call.ticket

@@ -77,9 +77,9 @@ function Record.hasBacklog(record)
   return record.state.evicting or firstEnd <= Clock.now
 end
 
-function Record.bury(record, token)
+function Record.bury(record, token, mark)
   if not Tombstones.has(record.state, token) then
-    Tombstones.add(record.state, token, Clock.now)
+    Tombstones.add(record.state, token, Clock.now, mark)
     record.changed = true
   end
 end

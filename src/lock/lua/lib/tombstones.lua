@@ -21,8 +21,20 @@ local function timeOf(tombstone)
   return tombstone and tonumber(string.match(tombstone, "@(%d+)")) or 0
 end
 
+-- What follows the time in the token's tombstone, which is mostly nothing. Nil if it has none.
+function Tombstones.markOf(state, token)
+  local text = (state.older or "") .. table.concat(state.gone, " ")
+  local _, last = string.find(text, Tombstones.idOf(token), 1, true)
+  return last and (string.match(text, "^@%d+(%S*)", last + 1) or "")
+end
+
 function Tombstones.has(state, token)
-  return string.find((state.older or "") .. table.concat(state.gone), Tombstones.idOf(token), 1, true) ~= nil
+  return Tombstones.markOf(state, token) ~= nil
+end
+
+-- When the last request ended.
+function Tombstones.latest(state)
+  return timeOf(state.gone[#state.gone])
 end
 
 local function keepAsOlder(state, tombstone, now)
@@ -43,12 +55,12 @@ local function keepAsOlder(state, tombstone, now)
 end
 
 -- Times never fall from one tombstone to the next.
-function Tombstones.add(state, token, time)
+function Tombstones.add(state, token, time, mark)
   if Tombstones.has(state, token) then
     return
   end
-  time = math.max(time, timeOf(state.gone[#state.gone]))
-  table.insert(state.gone, Tombstones.idOf(token) .. "@" .. integer(time))
+  time = math.max(time, Tombstones.latest(state))
+  table.insert(state.gone, Tombstones.idOf(token) .. "@" .. integer(time) .. (mark or ""))
   if #state.gone > Limits.TOMBSTONES then
     keepAsOlder(state, table.remove(state.gone, 1), time)
   end
