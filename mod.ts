@@ -3,17 +3,14 @@
  *
  * @module
  */
+export { LockError, type LockErrorCode, LockStoreError, type LockStoreErrorCode } from "./src/support/errors.ts";
 export {
   type BusyHolder,
   LockBusyError,
   LockDeadlockError,
-  LockError,
-  type LockErrorCode,
   LockInterruptedError,
   LockLostError,
-  LockStoreError,
-  type LockStoreErrorCode,
-} from "./src/support/errors.ts";
+} from "./src/lock/errors.ts";
 
 export { Locker, type LockerOptions } from "./src/locker.ts";
 export type { WrapOptions, Wrapped } from "./src/lock/wrap.ts";

@@ -1,10 +1,5 @@
-import {
-  LockBusyError,
-  LockInterruptedError,
-  LockLostError,
-  LockStoreError,
-  type LockStoreErrorCode,
-} from "../support/errors.ts";
+import { LockStoreError, type LockStoreErrorCode } from "../support/errors.ts";
+import { LockBusyError, LockInterruptedError, LockLostError } from "../lock/errors.ts";
 
 /** From sysexits.h, and the number after its last, so that they are unlikely to be a command's own. */
 export const EXIT = { usage: 64, store: 69, lost: 70, busy: 75, settings: 78, interrupted: 79 };

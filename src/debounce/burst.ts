@@ -1,4 +1,4 @@
-import { LockBusyError } from "../support/errors.ts";
+import { LockBusyError } from "../lock/errors.ts";
 import { quickHash } from "../support/hash.ts";
 import type { Source } from "../redis/channels.ts";
 import type { Database } from "../redis/database.ts";
@@ -94,7 +94,12 @@ export class BurstState {
     const options = { key: this.lockKey, signal };
     const reply = await this.database.runRecent<Fields>(BURST_ADD, [this.#name], [this.#terms, json], options);
     if (reply.status !== "full") return { number: reply.number, view: reply };
-    const state = { retryAfter: 1_000, holders: 1, waiters: 10_000, limit: "items" };
+    const state = {
+      retryAfter: 1_000,
+      holders: 1,
+      waiters: 10_000,
+      limit: "10,000 items are waiting for a run that succeeds, which is the limit",
+    };
     throw new LockBusyError(this.lockKey, state);
   }
 

@@ -1,5 +1,6 @@
 import type { Context, Env, Input } from "../support/hono_types.ts";
-import type { LockLostError, LockStoreError } from "../support/errors.ts";
+import type { LockStoreError } from "../support/errors.ts";
+import type { LockLostError } from "../lock/errors.ts";
 import type { Idempotency } from "../idempotency/context.ts";
 import { idempotentGuard } from "../idempotency/idempotent.ts";
 import { toMiddleware } from "./middleware.ts";

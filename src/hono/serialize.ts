@@ -1,5 +1,6 @@
 import type { Context, Env, Input } from "../support/hono_types.ts";
-import type { LockBusyError, LockLostError, LockStoreError } from "../support/errors.ts";
+import type { LockStoreError } from "../support/errors.ts";
+import type { LockBusyError, LockLostError } from "../lock/errors.ts";
 import { serializeGuard } from "../http/serialize.ts";
 import type { Lease } from "../lock/lease.ts";
 import type { Keys } from "../lock/options.ts";

@@ -1,5 +1,6 @@
 // What both guards do alike.
-import { type LockLostError, LockStoreError } from "../support/errors.ts";
+import { LockStoreError } from "../support/errors.ts";
+import type { LockLostError } from "../lock/errors.ts";
 import { deferred } from "../support/inbox.ts";
 import type { Engine } from "../lock/engine.ts";
 import { keepAlive } from "../lock/events.ts";

@@ -1,7 +1,7 @@
 import type { LeaseHandle } from "../lock/handle.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import { Lease } from "../lock/lease.ts";
-import { type LockInterruptedError, LockLostError } from "../support/errors.ts";
+import { type LockInterruptedError, LockLostError } from "../lock/errors.ts";
 
 export const ANSWERED_EARLY = "its request was answered without waiting for the handler";
 

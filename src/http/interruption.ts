@@ -1,6 +1,6 @@
 // What `serialize` adds to an interruptible lease: a hang-up interrupts it, and the interruption is answered with 409.
 import { onAbort } from "../support/abort.ts";
-import type { LockInterruptedError } from "../support/errors.ts";
+import type { LockInterruptedError } from "../lock/errors.ts";
 import type { RequestContext } from "./context.ts";
 import type { Held } from "./request_state.ts";
 import { problem } from "./responses.ts";

@@ -1,5 +1,6 @@
 import { boolean, callable, type Check, duration, oneOf, orFunction } from "../support/check.ts";
-import type { LockBusyError, LockLostError, LockStoreError } from "../support/errors.ts";
+import type { LockStoreError } from "../support/errors.ts";
+import type { LockBusyError, LockLostError } from "../lock/errors.ts";
 import { engineOf } from "../lock/engine.ts";
 import { isKeySource, type Keys, type LockOptions, POOL_RULES, type PoolOptions, rulesFor } from "../lock/options.ts";
 import type { Locker } from "../locker.ts";

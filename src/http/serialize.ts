@@ -1,5 +1,5 @@
 import { checkOptions } from "../support/check.ts";
-import { LockBusyError, LockInterruptedError } from "../support/errors.ts";
+import { LockBusyError, LockInterruptedError } from "../lock/errors.ts";
 import { type Engine, engineOf } from "../lock/engine.ts";
 import { type LockOptions, type Settings, toKeys } from "../lock/options.ts";
 import { now } from "../support/time.ts";

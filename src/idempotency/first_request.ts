@@ -4,7 +4,7 @@ import { ANSWERED_EARLY, HandlerLease } from "../http/handler_lease.ts";
 import { canBeCopied, discard, isResponse } from "../http/responses.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import type { Released } from "../lock/store/protocol.ts";
-import { LockLostError } from "../support/errors.ts";
+import { LockLostError } from "../lock/errors.ts";
 import { ignore } from "../support/time.ts";
 import type { IdempotentContext, Overtaken } from "./context.ts";
 import type { IdempotentOptionsFor } from "./options.ts";

@@ -1,5 +1,5 @@
 import { onAbort } from "../support/abort.ts";
-import { LockLostError } from "../support/errors.ts";
+import { LockLostError } from "../lock/errors.ts";
 import { fromJson } from "../support/json.ts";
 import { type Engine, privateSettings, soleDatabase } from "../lock/engine.ts";
 import type { HeldLease } from "../lock/held_lease.ts";

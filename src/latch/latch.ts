@@ -1,5 +1,5 @@
 import { checkOptions, duration, safeInteger } from "../support/check.ts";
-import { LockBusyError } from "../support/errors.ts";
+import { LockBusyError } from "../lock/errors.ts";
 import { type Engine, privateSettings, soleDatabase } from "../lock/engine.ts";
 import { isKey, type LockOptions, rulesFor } from "../lock/options.ts";
 import { type Progress, waitFor } from "../lock/waiting/wait_loop.ts";

@@ -1,4 +1,5 @@
-import { LockBusyError, LockDeadlockError, LockError, LockInterruptedError } from "../support/errors.ts";
+import { LockError } from "../support/errors.ts";
+import { LockBusyError, LockDeadlockError, LockInterruptedError } from "./errors.ts";
 import type { Busy, Grant, LockRequest, Store } from "./store/protocol.ts";
 import { now, stamp } from "../support/time.ts";
 import type { Emit } from "./events.ts";

@@ -1,5 +1,5 @@
 import { type Check, checkOptions, expect, outOfRange } from "../support/check.ts";
-import { LockBusyError, LockLostError } from "../support/errors.ts";
+import { LockBusyError, LockLostError } from "./errors.ts";
 import { platformWaitUntil } from "../support/runtime.ts";
 import type { Database } from "../redis/database.ts";
 import type { Step, Store } from "./store/protocol.ts";

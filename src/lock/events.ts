@@ -1,4 +1,4 @@
-import type { LockBusyError, LockInterruptedError, LockLostError } from "../support/errors.ts";
+import type { LockBusyError, LockInterruptedError, LockLostError } from "./errors.ts";
 import { ignore, now } from "../support/time.ts";
 import type { LockOptions, WaitUntil } from "./options.ts";
 

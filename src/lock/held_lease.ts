@@ -1,6 +1,6 @@
 import { expect } from "../support/check.ts";
 import { LazyAbort } from "../support/abort.ts";
-import { LockInterruptedError, LockLostError } from "../support/errors.ts";
+import { LockInterruptedError, LockLostError } from "./errors.ts";
 import type { Release, Released, Step, Store } from "./store/protocol.ts";
 import { deferred } from "../support/inbox.ts";
 import { ignore, since } from "../support/time.ts";

@@ -1,5 +1,5 @@
 import { callable, checkOptions } from "../support/check.ts";
-import { LockBusyError } from "../support/errors.ts";
+import { LockBusyError } from "./errors.ts";
 import { type Engine, runUnder } from "./engine.ts";
 import { isKeySource, type Keys, LOCK_RULES, type LockOptions, toKeys } from "./options.ts";
 

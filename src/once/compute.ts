@@ -1,5 +1,6 @@
 import { expect } from "../support/check.ts";
-import { LockLostError, messageToKeep } from "../support/errors.ts";
+import { messageToKeep } from "../support/errors.ts";
+import { LockLostError } from "../lock/errors.ts";
 import { toWholeJson } from "../support/json.ts";
 import { DAY, ignore } from "../support/time.ts";
 import { keepAlive } from "../lock/events.ts";

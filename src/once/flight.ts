@@ -1,7 +1,8 @@
 // Lets callers in one process share one piece of work. A flight is plain data. On Workers, where one request may not
 // wake another, each follower watches it with a timer of its own, and the leader shows that its request still runs.
 import { onAbort } from "../support/abort.ts";
-import { type BusyHolder, LockStoreError } from "../support/errors.ts";
+import { LockStoreError } from "../support/errors.ts";
+import type { BusyHolder } from "../lock/errors.ts";
 import { Inbox } from "../support/inbox.ts";
 import { isWorkers, showLife, SILENCE } from "../support/runtime.ts";
 import { now } from "../support/time.ts";

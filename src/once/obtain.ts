@@ -1,6 +1,7 @@
 // One process's way to a value that is not cached: it computes it, or waits for whoever does.
 import { onAbort } from "../support/abort.ts";
-import { type LockBusyError, LockStoreError } from "../support/errors.ts";
+import { LockStoreError } from "../support/errors.ts";
+import type { LockBusyError } from "../lock/errors.ts";
 import { ignore, now } from "../support/time.ts";
 import { keepAlive } from "../lock/events.ts";
 import { idOf } from "../lock/store/protocol.ts";

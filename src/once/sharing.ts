@@ -1,5 +1,6 @@
 // What the callers of one key in one process share: a read, a wait or computation, and a call of `onStoreError`.
-import { LockBusyError, type LockStoreError } from "../support/errors.ts";
+import type { LockStoreError } from "../support/errors.ts";
+import { LockBusyError } from "../lock/errors.ts";
 import { perScope } from "../redis/scope.ts";
 import type { Acquaintance, CachedValue, Found } from "./cached_value.ts";
 import type { Answer, OnceCall } from "./call.ts";
