@@ -30,7 +30,7 @@ export interface DebounceOptions<Item> extends Pick<LockOptions, "ttl" | "maxHol
   keep?: number;
   /** Gets the burst's items in order of arrival. A call without an item adds none. */
   run: (items: Item[], context: { key: string; lease: Lease }) => unknown;
-  /** Items that have been in this many runs that threw or crashed go to `onGiveUp`. From 1 to 1,000. Default: no limit. */
+  /** How many failed or crashed runs an item gets before `onGiveUp` has it. From 1 to 1,000. Default: no limit. */
   attempts?: number;
   /**
    * Gets the items that have no attempt left, and the last run's error. They leave the burst once it returns, and the
@@ -41,7 +41,8 @@ export interface DebounceOptions<Item> extends Pick<LockOptions, "ttl" | "maxHol
 
 /**
  * Adds an item of at most 64 KiB of JSON to the key's burst. True in the one call that ran the burst, once it has.
- * False in the others, once a run has their item or it is cancelled. A `signal` ends the wait, and leaves the item in the burst.
+ * False in the others, once a run has their item or it is cancelled. A `signal` ends the wait, and leaves the item in
+ * the burst.
  *
  * @throws {unknown} The error of `run`, in the call that ran it.
  * @throws {LockStoreError} If the store did not answer. The item may have been added.
@@ -55,7 +56,7 @@ export type Debounced<Item> = (
 /** What {@linkcode debounce} gives. Both methods work from any process. */
 export interface Debouncer<Item> extends Debounced<Item> {
   /**
-   * Has the key's burst run now, with what failed runs have left, and resolves once a run has its items. It says
+   * Ends the burst's wait, and resolves when a run has taken its items and any that failed runs left. It says
    * whether there were any. If their callers have gone, the run is this process's, and its error is an `error` event.
    *
    * @throws {LockStoreError} If the store did not answer.

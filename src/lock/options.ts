@@ -67,11 +67,11 @@ export interface LockOptions {
   /** Lets `interrupt`, and a call with `supersede`, stop this call while it waits or holds. Default false. */
   interruptible?: boolean;
   /**
-   * Interrupts the key's interruptible holder and earlier waiters as this call joins the queue. It implies
-   * `interruptible`. For a plain exclusive lock on one key. Default false.
+   * Makes the latest call win. As it joins the queue, it interrupts every interruptible caller ahead of it, and a later
+   * call can interrupt it in turn. It needs a single key with a single holder. Default false.
    */
   supersede?: boolean;
-  /** How long an interrupted holder may take to finish. It then loses the lease, and releases. Default 5,000. */
+  /** The time from an interrupt until the lease is lost and released, if the work has not ended. Default 5,000. */
   grace?: number;
 }
 
@@ -79,7 +79,7 @@ export interface LockOptions {
 export interface PoolOptions extends LockOptions {
   /** How many of the candidates to take. Default 1. */
   count?: number;
-  /** A key or keys to take in the same step, all or nothing. They come last in `lease.keys`. */
+  /** Keys that the lease must have too. It gets them together with the pool's, and lists them after those. */
   also?: Keys;
 }
 

@@ -22,11 +22,11 @@ export interface OnceOptions<T = unknown>
   /** False treats a cached value as missing. It is not asked about a value that the caller waited for. */
   accept?(value: T): boolean;
   /**
-   * If `compute` throws, those who waited and those who come within this time get a `LockError` with the code `failed`
-   * and the error's message, and nobody computes. Default 0, with which the next caller computes.
+   * How long to remember that `compute` threw. Meanwhile it is not called, and other callers get its message in a
+   * `LockError` with the code `failed`. Default 0, with which the next caller computes.
    */
   keepError?: number;
-  /** Gives the value when Redis fails. It is not cached, and callers in one process share one call. */
+  /** A fallback for when Redis fails. Concurrent callers in a process share its result, which is never stored. */
   onStoreError?(error: LockStoreError): T | PromiseLike<T>;
 }
 

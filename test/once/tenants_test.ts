@@ -1,4 +1,4 @@
-// serverless-redis-http picks the database by the token, and one Redis server publishes to all of its databases.
+// Behind serverless-redis-http, each token can have a database of its own. Redis publishes across databases.
 import { assertEquals, assertRejects } from "@std/assert";
 import { Redis } from "@upstash/redis";
 import { debounce, LockBusyError, Locker } from "../../mod.ts";
