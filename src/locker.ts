@@ -111,7 +111,7 @@ export class Locker {
     return await runUnder(await this.#engine.acquire(toKeys(key), this.#engine.settings(options)), work);
   }
 
-  /** Makes a function that runs `fn` under its lock, with the same `this` and arguments. It throws as `withLock` does. */
+  /** Makes a function that runs `fn` under its lock, with the same `this` and arguments. Throws as `withLock` does. */
   wrap<Fn extends (...args: never[]) => unknown>(fn: Fn, options: WrapOptions<Parameters<Fn>>): Wrapped<Fn>;
   /** With `onBusy`, the function may also give what that gives. */
   wrap<Fn extends (...args: never[]) => unknown, Busy>(

@@ -1,4 +1,4 @@
-// What a caller does with a batch that it has been granted: it runs it, or gives up the items that have no attempt left.
+// What a caller does with the batch that it is granted: runs it, or gives up the items that have no attempt left.
 import { LockError, messageToKeep } from "../support/errors.ts";
 import { fromJson } from "../support/json.ts";
 import { after, ignore } from "../support/time.ts";
@@ -8,7 +8,7 @@ import { insist } from "../lock/retry.ts";
 import { type Batch, type BurstState, type Ending, type Place, placeOfItemsUpTo, type View } from "./burst.ts";
 import { awaitBurst, type Wait } from "./burst_wait.ts";
 
-/** The end of a run tells the other callers that it had their items. Only a run that lasts this long tells them itself. */
+/** Other callers hear that a run had their items when it ends, or once it has lasted this long. */
 export const REPORT_AFTER = 100;
 
 /** The app's functions, for one key. */

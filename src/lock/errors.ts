@@ -34,7 +34,7 @@ export class LockBusyError extends LockError {
   declare readonly holders: number;
   /** How many other callers were queued. */
   declare readonly waiters: number;
-  /** The holder that has had the key for longest, if one is known. It may be another user's: keep it out of responses. */
+  /** Whoever has held the key for longest, if known. It may be another user: keep it out of responses. */
   declare readonly holder?: BusyHolder;
 
   /** Makes an error from what the store said of `key`. */

@@ -5,7 +5,7 @@ import type { LockOptions, WaitUntil } from "./options.ts";
 /**
  * One step in the life of a lock. It never carries a token.
  *
- * A wait ends with one of `acquired`, `busy`, `cancelled`, `error` during `"acquire"`, or `interrupted` with no `fence`.
+ * A wait ends with `acquired`, `busy`, `cancelled`, `error` during `"acquire"`, or `interrupted` with no `fence`.
  * A lease ends with `released`, `lost`, or `error` during `"release"`, unless it is detached. Its own `interrupted`
  * has its `fence`, and ends nothing.
  */

@@ -36,7 +36,7 @@ export interface LockOptions {
   signal?: AbortSignal;
   /** Keeps renewal and release alive after the response has gone. */
   waitUntil?: WaitUntil;
-  /** Callers enter in order of arrival. With `fair: false`, the call skips the queue if the lock is free. Default true. */
+  /** Callers enter in order of arrival. With false, the call skips the queue if the lock is free. Default true. */
   fair?: boolean;
   /** The key stays taken this long after release, at most 7 days. Default 0. */
   cooldown?: number;
@@ -61,7 +61,7 @@ export interface LockOptions {
   reentry?: "join" | "extend" | "wait" | "fail";
   /**
    * Up to this many callers in one process take the key one after another, with no request between them, before it
-   * goes back to the store's queue. For a plain exclusive lock on one key. At most 1,000. Default 1.
+   * goes back to the store's queue. Only for an ordinary lock on a single key. At most 1,000. Default 1.
    */
   localTurns?: number;
   /** Lets `interrupt`, and a call with `supersede`, stop this call while it waits or holds. Default false. */
@@ -216,7 +216,11 @@ function requirePlain(option: "localTurns" | "supersede", { mode, limit, owner, 
 }
 
 function refuseAsNotPlain(option: "localTurns" | "supersede", other: string): never {
-  refuse(option, other, `it is for a plain exclusive lock on one key. Give this call ${option}: ${DEFAULTS[option]}`);
+  refuse(
+    option,
+    other,
+    `it works only with an ordinary lock on a single key. Give this call ${option}: ${DEFAULTS[option]}`,
+  );
 }
 
 export function refuseOnQuorum(name: string, reason: string): never {

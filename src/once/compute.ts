@@ -24,7 +24,7 @@ export type Computed =
   | { status: "computed"; json: string; asOf: Moment }
   | { status: "threw"; error: unknown; asOf: Moment; keptMessage?: string };
 
-/** Computes the value under the lease, and stores it with the release. The caller gets it even if the store does not. */
+/** Computes the value under the lease, and stores it with the release. The caller gets it even if storing fails. */
 export async function computeAndStore(call: OnceCall, computation: Computation): Promise<Computed> {
   const { cached, stale, keepError, settings: { signal } } = call;
   const { lease, previousJson, restFor } = computation;

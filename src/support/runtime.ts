@@ -3,9 +3,9 @@ import { after, ignore, now } from "./time.ts";
 const VERCEL = Symbol.for("@vercel/request-context");
 
 /**
- * Whether this is Cloudflare's runtime, or Vercel's Edge runtime, which may have the same rules. There, a request may
- * not use another's streams, timers or promises, and may be ended without its `finally` blocks. Requests can share
- * only plain data.
+ * Whether this is Cloudflare's runtime, or Vercel's Edge runtime, which may have the same rules. There, streams,
+ * timers and promises belong to the request that made them, so requests can share only plain data. A request may also
+ * be ended without its `finally` blocks.
  */
 export function isWorkers(): boolean {
   return "WebSocketPair" in globalThis || typeof (globalThis as { EdgeRuntime?: unknown }).EdgeRuntime === "string";
@@ -26,7 +26,7 @@ export function uncachedFetch(): typeof fetch | undefined {
 /** On Workers, a caller that has shown no life for this long ended with its request. */
 export const SILENCE = 2_000;
 
-/** On Workers, keeps `lookedAt` recent for as long as this request runs, or until the function that it gives is called. */
+/** On Workers, keeps `lookedAt` recent while this request runs, or until the returned function is called. */
 export function showLife(life: { lookedAt: number }): () => void {
   let cancelTimer = ignore;
   const look = () => {

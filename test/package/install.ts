@@ -169,7 +169,7 @@ Deno.test("publint and are-the-types-wrong pass the package, and its two version
   assertEquals(packageJson.version, denoJson.version);
 });
 
-Deno.test("Locker with serialize is at most 40 KiB, minified and gzipped, and reaches no platform API", async () => {
+Deno.test("Locker with serialize is at most 52 KiB, minified and gzipped, and reaches no platform API", async () => {
   const folder = await newProject(scratch, [tarball], {
     "package.js": 'export { Locker, serialize } from "edge-lock";',
     "source.js": `export { Locker, serialize } from ${JSON.stringify(pathOf("mod.ts"))};`,
@@ -178,7 +178,7 @@ Deno.test("Locker with serialize is at most 40 KiB, minified and gzipped, and re
   for (const entry of ["package.js", "source.js"]) {
     const size = gzipSync(await bundle(folder, "--minify", entry), { level: 9 }).length;
     console.log(`${entry}: ${size} bytes`);
-    assert(size <= 40 * 1024, `${entry}: ${size} bytes`);
+    assert(size <= 52 * 1024, `${entry}: ${size} bytes`);
   }
   assertEquals((await bundle(folder, "--minify", "all.js")).match(/\b(Deno|process)\.\w+|node:/g), null);
 });

@@ -161,7 +161,7 @@ export interface Interrupted extends Interruption {
 /** An answer that ends a call. `decided` is the verdict of its step. */
 export type Ending = Grant | Busy | Interrupted | { status: "deadlock" } | { status: "decided"; verdict: unknown };
 
-/** A token that is `spoilt` can get no grant that it could use. The call gives back what it has, and takes a new one. */
+/** A token that is `spoilt` can get no usable grant. The call gives back what it has, and takes a new token. */
 export type Answer = Ending | Queued | { status: "spoilt"; hasExpired?: true };
 
 /** A grant as a script gives it, on the store's clock. */

@@ -29,7 +29,7 @@ interface Caller {
   /** How many in a row gave up as the first, before this one. */
   gaveUpBefore: number;
   lookedAt: number;
-  /** The first caller's place in the store's queue. If it gives up, the next has it, or the line might never get there. */
+  /** The first caller's place in the store's queue. If it gives up, the next inherits it, so the line advances. */
   place: Place;
   /** Not set on Workers. */
   wake?: () => void;

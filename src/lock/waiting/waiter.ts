@@ -81,7 +81,7 @@ export class Waiter implements Goal<Wakeup, Result> {
     if (Number(message.fence) <= Number(latest.lastFence)) return undefined;
     // A provisional term is only of use to a lease that will renew it, and that did not ask for a long one.
     if (message.provisional && (!this.renews || ttl > HARMLESS_TTL)) return undefined;
-    // An earlier release announces more than the ttl if the owner's next call extends the lease, and may take that back.
+    // Older versions announce more than the ttl if the owner's next call extends the lease, and may take that back.
     const expires = Math.min(message.expires, message.now + ttl);
     const grant = toGrant({ ...message, expires }, this.request, this.token, latest);
     return isAmple(grant, ttl, this.roundTrip) ? grant : undefined;

@@ -1,5 +1,5 @@
--- A fast path: grants a short lease on one key that has no record. It saves time by running before Lua has built the
--- script's other functions. Gives the reply, or nil where the general path is needed.
+-- A fast path: grants a single key for a short term, when Redis has nothing stored for it. It saves time by running
+-- before Lua has built the script's other functions. Gives the reply, or nil where the general path is needed.
 local Clock = require("redis.lib.clock")
 local integer = require("redis.lib.integer")
 local isRecent = require("redis.lib.recent")
