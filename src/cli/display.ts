@@ -4,6 +4,7 @@ import { sleep } from "../support/time.ts";
 import type { Flags } from "./arguments.ts";
 import { parseDuration } from "./duration.ts";
 import { toFailure } from "./failure.ts";
+import type { Hints } from "./hints.ts";
 import { quitKey } from "./keyboard.ts";
 import { json, print, tell } from "./output.ts";
 
@@ -19,7 +20,7 @@ export interface View<T> {
  * Prints a view once, or with `--watch` until the user quits. Only a failure of the first look ends a watch.
  * If the first look finds nothing, `findHints` is asked, once. Its lines go to standard error, past any pipe.
  */
-export async function display<T>(view: View<T>, flags: Flags, findHints?: () => Promise<string[]>): Promise<number> {
+export async function display<T>(view: View<T>, flags: Flags, findHints?: Hints): Promise<number> {
   const interval = Math.max(parseDuration("interval", flags.interval) ?? 2_000, 100);
   const redraws = flags.watch && !flags.json && process.stdout.isTTY;
   const format = flags.json ? json : view.render;

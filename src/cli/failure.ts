@@ -34,9 +34,11 @@ export function toFailure(error: unknown, credentials?: Origins): Failure {
   if (error instanceof LockStoreError) {
     return new Failure(`${causeOf(error.code, credentials)}: ${(error.cause as Error).message}`, EXIT.store);
   }
-  if ((error as { code?: string }).code === "ERR_PARSE_ARGS_UNKNOWN_OPTION") {
-    return new Failure(`${(error as Error).message.split(". ")[0]}; try --help`);
+  const { code, message } = error as Error & { code?: string };
+  if (code === "ERR_PARSE_ARGS_UNKNOWN_OPTION") {
+    return new Failure(`${message.split(". ")[0]}; try --help. A key that starts with a dash goes after --`);
   }
+  if (code === "ERR_PARSE_ARGS_INVALID_OPTION_VALUE") return new Failure(message.replaceAll("\n", " "));
   const usage = error instanceof TypeError || error instanceof RangeError;
-  return new Failure(error instanceof Error ? error.message : String(error), usage ? EXIT.usage : 1);
+  return new Failure(error instanceof Error ? message : String(error), usage ? EXIT.usage : 1);
 }

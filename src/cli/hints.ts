@@ -5,6 +5,7 @@ import { engineOf } from "../lock/engine.ts";
 import { MAX_KEYS } from "../lock/options.ts";
 import type { Locker } from "../locker.ts";
 import type { RedisClient } from "../redis/client.ts";
+import type { Flags } from "./arguments.ts";
 import { formatDuration } from "./duration.ts";
 import { shellWord } from "./output.ts";
 
@@ -23,11 +24,15 @@ interface Name {
   key: string;
 }
 
+/** Looks for hints, which a command does only when it has found nothing. */
+export type Hints = () => Promise<string[]>;
+
 /** Where the command looked. */
 export interface Place {
   redis: RedisClient;
   locker: Locker;
   prefix: string;
+  flags: Flags;
 }
 
 /**
@@ -79,25 +84,35 @@ async function nearLocks({ locker }: Place, names: Name[], text: string): Promis
   return used.length ? [`near keys that are in use: ${some(used)}`] : [];
 }
 
-/** A pause under this very name is read even if the scan did not reach it. */
-async function nearJobs({ locker }: Place, names: Name[], text: string): Promise<string[]> {
+/**
+ * A pause under this very name is read even if the scan did not reach it. Any paused group is near, since Redis does
+ * not know its jobs.
+ */
+async function nearJobs({ locker, flags }: Place, names: Name[], text: string): Promise<string[]> {
   const keys = names.flatMap(({ kind, key }) => kind === JOB_KIND && parseKey(key) || []);
   const seen = new Set(keys.map(({ name }) => name));
-  const near = text
-    ? [text, ...nearest([...seen], text).filter((name) => name !== text)]
-    : [...new Set(keys.filter(({ role }) => role === "pause").map(({ name }) => name))];
-  const shown = near.slice(0, MOST_NAMED);
+  const near = text ? [text, ...nearest([...seen], text)] : [];
+  const paused = keys.filter((key) => key.role === "pause" && (!text || key.of === "group")).map(({ name }) => name);
+  const shown = [...new Set([...near, ...paused])].slice(0, MOST_NAMED);
   const pauses = await recordsOf(locker)
     .timed(shown.flatMap((name) => [pauseKeyOf("job", name), pauseKeyOf("group", name)]));
 
   return shown.flatMap((name, i) => {
     const [own, group] = [pauses[2 * i].left, pauses[2 * i + 1].left];
     const word = shellWord(name);
-    const see = `see \`edge-lock jobs ${word}\``;
+    const see = `see \`${jobsCommand(name, flags)}\``;
     if (own) return [`the job ${word} is paused for ${formatDuration(own)}; ${see}`];
     if (group) return [`the pauseGroup ${word} is paused for ${formatDuration(group)}; ${see}`];
     return seen.has(name) ? [`there is a job ${word}; ${see}`] : [];
   });
+}
+
+/** The command that shows a job, in the same database and under the same prefix. */
+function jobsCommand(name: string, flags: Flags): string {
+  const kept = (["prefix", "dotenv"] as const).flatMap((flag) =>
+    flags[flag] ? `--${flag}=${shellWord(flags[flag])}` : []
+  );
+  return ["edge-lock jobs", ...kept, ...name.startsWith("-") ? ["--"] : [], shellWord(name)].join(" ");
 }
 
 /** Those that have a near key come first. */

@@ -4,13 +4,15 @@ import { pausedGroups, recordsOf } from "../jobs/survey.ts";
 import type { Locker } from "../locker.ts";
 import { printable } from "../support/printable.ts";
 import type { Flags } from "./arguments.ts";
+import type { Hints } from "./hints.ts";
 import { counted, json, print, shellWord, tell } from "./output.ts";
 
 /** `jobs NAME` with `--unpause`, `--clear-unique` or both. */
-export async function mendJob(locker: Locker, name: string, flags: Flags): Promise<number> {
+export async function mendJob(locker: Locker, name: string, flags: Flags, findHints: Hints): Promise<number> {
   const records = recordsOf(locker, name);
   const pause = flags.unpause ? await unpause(records, name) : undefined;
   const cleared = flags["clear-unique"] ? await records.clearMarkers(name) : undefined;
+  if (!pause?.unpaused && !cleared) (await findHints()).forEach(tell);
   if (flags.json) {
     print(json({ name, ...pause, cleared }));
     return 0;

@@ -38,7 +38,7 @@ async function main(args: string[]): Promise<number> {
   if (credentials.warning) tell(credentials.warning);
   const redis = new Redis({ url: credentials.url.value, token: credentials.token.value, retry: { retries: 2 } });
   const locker = new Locker({ redis, prefix, onEvent: command === "run" ? announceWait : [] });
-  const hintsFor = (text?: string) => () => findHints({ redis, locker, prefix }, text);
+  const hintsFor = (text?: string) => () => findHints({ redis, locker, prefix, flags }, text);
   return await {
     list: () => display(listView(locker, operand), flags, hintsFor(literalPart(operand))),
     show: () =>
@@ -47,11 +47,11 @@ async function main(args: string[]): Promise<number> {
         : display(showView(locker, operand), flags, hintsFor(operand)),
     jobs: () =>
       flags.unpause || flags["clear-unique"]
-        ? mendJob(locker, operand, flags)
+        ? mendJob(locker, operand, flags, hintsFor())
         : display(jobsView(locker, operands[0]), flags, hintsFor(operand)),
     stats: () => display(statsView(new UsageStats({ redis, prefix }), operand), flags),
-    interrupt: () => interrupt(locker, operand, flags),
-    release: () => release(locker, operand, flags),
+    interrupt: () => interrupt(locker, operand, flags, hintsFor(operand)),
+    release: () => release(locker, operand, flags, hintsFor(operand)),
     clear: () => clear(locker, operand, flags),
     run: () => run(locker, invocation),
     doctor: () => doctor(redis, credentials, flags),

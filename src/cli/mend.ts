@@ -6,13 +6,15 @@ import type { Locker } from "../locker.ts";
 import { printable } from "../support/printable.ts";
 import type { Flags } from "./arguments.ts";
 import { Failure } from "./failure.ts";
+import type { Hints } from "./hints.ts";
 import { counted, json, tell } from "./output.ts";
 import { findLocks, patternHint } from "./search.ts";
 
-export async function release(locker: Locker, key: string, flags: Flags): Promise<number> {
+export async function release(locker: Locker, key: string, flags: Flags, findHints: Hints): Promise<number> {
   const released = await locker.forceRelease(key);
   const text = released ? `Released ${key}.` : `${key} was not held.${patternHint(key)}`;
   console.log(flags.json ? json({ key, released }) : printable(text));
+  if (!released) (await findHints()).forEach(tell);
   return 0;
 }
 

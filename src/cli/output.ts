@@ -37,6 +37,8 @@ export function json(value: unknown): string {
 
 /** `text` as one word of a shell command, so that a name from Redis which is pasted there runs nothing. */
 export function shellWord(text: string): string {
+  // In `$'…'`, a shell reads the escapes of `printable`. One that lacks this form would end the word at a `\'`.
+  if (printable(text) !== text) return `$'${printable(text.replaceAll("\\", "\\\\").replaceAll("'", "\\x27"))}'`;
   return /^[\w@%+:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
 }
 

@@ -108,6 +108,46 @@ test("a key that is free points at the job, the near key or the prefix that was 
   await running;
 });
 
+test("the command that a hint suggests shows the job when it is pasted into a shell", async (world) => {
+  const prefix = "my shop";
+  for (const name of ["mail", "-mail", "it's\t\\n\x1b"]) {
+    await defineJob(world.lockerWith({ prefix }), { name, run }).pause(HOUR);
+    const { stderr } = await cli(world, ["show", "--prefix", prefix, "--dotenv", "/dev/null", "--", name]);
+    const [, suggested] = /see `edge-lock (.*)`/.exec(stderr)!;
+    const shell = await new Deno.Command("bash", { args: ["-c", `printf '%s\\0' ${suggested}`] }).output();
+    const words = new TextDecoder().decode(shell.stdout).split("\0").slice(0, -1);
+    const { stdout } = await cli(world, ["--json", ...words]);
+    assertMatch(suggested, /--dotenv.\/dev\/null/);
+    assertEquals(JSON.parse(stdout).jobs.map((job: { name: string }) => job.name), [name]);
+  }
+});
+
+test("a job that is paused through its group is not just called free", async (world) => {
+  await defineJob(world.locker, { name: "mail", pauseGroup: "smtp", run }).pause(HOUR);
+  assertMatch((await cli(world, "show mail")).stderr, /the pauseGroup smtp is paused for .*`edge-lock jobs smtp`/);
+});
+
+test("a cure that finds nothing names the prefix or the key that was meant", async (world) => {
+  const shop = world.lockerWith({ prefix: "shop" });
+  await defineJob(shop, { name: "mail", run }).pause(HOUR);
+  await using _held = await shop.acquire('job:sync:"a1"');
+  for (const line of ["release cart", "interrupt cart --json", "jobs mail --unpause", "jobs mail --clear-unique"]) {
+    const { code, stderr } = await cli(world, line);
+    assertEquals([code, stderr], [0, "edge-lock: other prefixes are in use, which --prefix chooses: shop\n"]);
+  }
+  assertMatch((await cli(world, 'release "a1" --prefix shop')).stderr, /near keys that are in use: 'job:sync:"a1"'/);
+  await using _other = await world.locker.acquire("k");
+  for (const line of ['interrupt job:sync:"a1"', "jobs mail --unpause --clear-unique", 'release job:sync:"a1"']) {
+    assertEquals((await cli(world, `${line} --prefix shop`)).stderr, "");
+  }
+});
+
+test("a key or a value that starts with a dash is refused with the way to give it", async (world) => {
+  assertMatch((await cli(world, "show --idempotency shop -k1")).stderr, /starts with a dash goes after --/);
+  assertEquals(JSON.parse((await cli(world, "show --idempotency --json shop -- -k1")).stdout).key, "-k1");
+  assertMatch((await cli(world, "list --prefix -x")).stderr, /^[^\\]*--prefix=-[^\\]*$/);
+});
+
 test("the search for near keys is bounded, finds a pause all the same, and may fail", async (world) => {
   await world.proxy.command("EVAL", "for i = 1, 30000 do redis.call('SET', 'user:' .. i, 1) end", 0);
   await defineJob(world.locker, { name: "mail", run }).pause(HOUR);
