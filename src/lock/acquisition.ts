@@ -72,7 +72,7 @@ async function obtain({ store, request, settings, emit, onQueued, turn }: Acquis
       return { status: "granted", lease: new HeldLease(store, grant, settings, emit, turn), outcome: ending.outcome };
     }
     case "busy":
-      return { status: "busy", error: toBusyError(request.keys[0], ending), outcome: ending.outcome };
+      return { status: "busy", error: toBusyError(request.keys, ending), outcome: ending.outcome };
     case "decided":
       return ending;
     case "interrupted":
@@ -82,7 +82,8 @@ async function obtain({ store, request, settings, emit, onQueued, turn }: Acquis
   }
 }
 
-function toBusyError(key: string, { holder, ...state }: Busy): LockBusyError {
+function toBusyError([key, ...others]: readonly string[], { holder, ...busy }: Busy): LockBusyError {
+  const state = { ...busy, several: others.length > 0 };
   if (!holder) return new LockBusyError(key, state);
   const { fence, owner, meta, age } = holder;
   const known = { fence: Number(fence), ...(owner && { owner }), ...(meta && { meta: JSON.parse(meta) }), age };

@@ -39,9 +39,10 @@ export class LockBusyError extends LockError {
 
   /** Makes an error from what the store said of `key`. */
   constructor(key: string, state: { retryAfter: number; holders: number; waiters: number; holder?: BusyHolder }) {
-    const { holder, limit = "" } = state as typeof state & { limit?: string };
+    const { holder, limit = "", several } = state as typeof state & { limit?: string; several?: boolean };
+    const subject = JSON.stringify(key) + (several ? ", or another key of the call," : "");
     const why = [FULL[limit] ?? limit, holder && describeHolder(holder)].filter(Boolean);
-    super("busy", key, `${JSON.stringify(key)} is busy${why.length ? `: ${why.join("; ")}` : ""}`);
+    super("busy", key, `${subject} is busy${why.length ? `: ${why.join("; ")}` : ""}`);
     if (holder) this.holder = holder;
     this.retryAfter = state.retryAfter;
     this.holders = state.holders;

@@ -17,8 +17,10 @@ virtualTest("a refusal names the holder that has had any of the keys for longest
       meta: { order: 7 },
       age: 12,
     });
-    assertMatch(message, /^"a" is busy: held for 12\.\d s by "ana"$/);
+    assertMatch(message, /^"a", or another key of the call, is busy: held for 12\.\d s by "ana"$/);
   }
+  const { message } = await assertRejects(() => locker.acquire("b", { wait: 0 }), LockBusyError);
+  assertMatch(message, /^"b" is busy: held for 12\.\d s by "ana"$/);
   for (const lease of [oldest, ...others]) await lease.release();
 });
 
