@@ -187,3 +187,14 @@ test("on Deno.serve a real hang-up interrupts, and a response that was delivered
   }
   await until(async () => !(await Array.fromAsync(locker.list())).length);
 });
+
+virtualTest("an inner guard with supersede interrupts neither its own request nor those that wait", async (scene) => {
+  const { locker } = scene.process();
+  const pause = (_: Context, next: Next) => sleep(1_000).then(next);
+  const slow = (c: Context) => sleep(12_000).then(() => c.text(`${reasonOf(c.var.lease)}`));
+  const app = new Hono().onError(failed)
+    .use(serialize({ locker, key: "k", interruptible: true }), pause)
+    .post("/", serialize({ locker, key: "k", supersede: true, grace: 2_000 }), slow);
+  const replies = [0, 500].map((ms) => sleep(ms).then(() => summary(app.fetch(post()))));
+  assertEquals(await Promise.all(replies), ["200 undefined", "200 undefined"]);
+});
