@@ -5,7 +5,7 @@ import type { IdempotentContext } from "../idempotency/context.ts";
 import { expect } from "../support/check.ts";
 
 /** A handler's arguments. The first is the request, or an object that has it. */
-export type HandlerArgs = [Request | { request: Request }, ...unknown[]];
+export type HandlerArgs = [Request, ...unknown[]] | [{ request: Request }, ...unknown[]];
 
 /** Where in their first argument frameworks keep the object that has `waitUntil`. */
 const PLATFORM_PATHS = [
@@ -46,7 +46,7 @@ export function contextOf<Args extends HandlerArgs>(
     try {
       return { result: await handle() };
     } finally {
-      // An outer handler gets its own lease back. The outermost stays, for a body that is still being written.
+      // An outer handler gets its own lease back. The outermost stays, since its body may outlast the call.
       if (outer.held.length) setState(request, outer);
     }
   }

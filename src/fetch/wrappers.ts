@@ -15,6 +15,9 @@ export type FetchHandler<Args extends HandlerArgs, Result = Response> = (...args
 /** A handler with a guard around it. It takes the same arguments, and gives its result or the guard's own response. */
 export type Guarded<Args extends HandlerArgs, Result = Response> = (...args: Args) => Promise<Result | Response>;
 
+/** What an option's function is called with. If the handler declares no parameter, the first is taken for a Request. */
+type OptionArgs<Args extends HandlerArgs> = HandlerArgs extends Args ? Extract<Args, [Request, ...unknown[]]> : Args;
+
 function wrap<Args extends HandlerArgs, Result>(
   guard: Guard<IdempotentContext<Args>>,
   handler: FetchHandler<Args, Result>,
@@ -46,10 +49,10 @@ function wrap<Args extends HandlerArgs, Result>(
  * @throws {TypeError | RangeError} For a bad option.
  */
 export function serialize<Args extends HandlerArgs = [request: Request], Result = Response>(
-  options: NoInfer<SerializeOptionsFor<Args>>,
+  options: NoInfer<SerializeOptionsFor<OptionArgs<Args>>>,
   handler: FetchHandler<Args, Result>,
 ): Guarded<Args, Result> {
-  return wrap(serializeGuard(options), handler);
+  return wrap(serializeGuard(options as SerializeOptionsFor<Args>), handler);
 }
 
 /**
@@ -70,10 +73,10 @@ export function serialize<Args extends HandlerArgs = [request: Request], Result 
  * @throws {TypeError | RangeError} For a bad option, or a Locker over several databases.
  */
 export function idempotent<Args extends HandlerArgs = [request: Request], Result = Response>(
-  options: NoInfer<IdempotentOptionsFor<Args>>,
+  options: NoInfer<IdempotentOptionsFor<OptionArgs<Args>>>,
   handler: FetchHandler<Args, Result>,
 ): Guarded<Args, Result> {
-  return wrap(idempotentGuard(options), handler);
+  return wrap(idempotentGuard(options as IdempotentOptionsFor<Args>), handler);
 }
 
 /**

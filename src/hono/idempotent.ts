@@ -4,7 +4,7 @@ import type { LockLostError } from "../lock/errors.ts";
 import type { Idempotency } from "../idempotency/context.ts";
 import { idempotentGuard } from "../idempotency/idempotent.ts";
 import { toMiddleware } from "./middleware.ts";
-import type { GuardMiddleware, Hook, IdempotentOptions, Open, OpenInput, StatusOf } from "./options.ts";
+import type { Hook, HookedMiddleware, IdempotentOptions, Open, OpenInput, Reply } from "./options.ts";
 
 /**
  * Hono middleware that runs the handler once for each idempotency key, under a renewed lease, and gives its response
@@ -30,28 +30,28 @@ export function idempotent<
   E extends Env = Open,
   P extends string = Open,
   I extends Input = OpenInput,
-  Down extends Response = Response,
-  Lost extends Response = Response,
+  Down extends Reply = Reply,
+  Lost extends Reply = Reply,
 >(
   options: IdempotentOptions<E, P, I> & {
     required: true;
     onStoreError?: Hook<Context<E, P, I>, LockStoreError, Down>;
     onLost?: Hook<Context<E, P, I>, LockLostError, Lost>;
   },
-): GuardMiddleware<{ idempotency: Idempotency }, 400 | 409 | 410 | 413 | 422 | 503 | StatusOf<Down | Lost>>;
+): HookedMiddleware<{ idempotency: Idempotency }, 400 | 409 | 410 | 413 | 422 | 503, Down | Lost>;
 /** Where a key is not `required`, or `onStoreError` may give `"run"`, the handler may run unguarded. */
 export function idempotent<
   E extends Env = Open,
   P extends string = Open,
   I extends Input = OpenInput,
-  Down extends Response | "run" = Response | "run",
-  Lost extends Response = Response,
+  Down extends Reply<"run"> = Reply<"run">,
+  Lost extends Reply = Reply,
 >(
   options: IdempotentOptions<E, P, I> & {
     onStoreError?: Hook<Context<E, P, I>, LockStoreError, Down>;
     onLost?: Hook<Context<E, P, I>, LockLostError, Lost>;
   },
-): GuardMiddleware<{ idempotency: Idempotency | undefined }, 400 | 409 | 410 | 413 | 422 | 503 | StatusOf<Down | Lost>>;
+): HookedMiddleware<{ idempotency: Idempotency | undefined }, 400 | 409 | 410 | 413 | 422 | 503, Down | Lost>;
 export function idempotent(options: IdempotentOptions): unknown {
   return toMiddleware(idempotentGuard(options));
 }

@@ -17,10 +17,13 @@ export interface IdempotentOptions<E extends Env = Env, P extends string = Open,
   extends IdempotentOptionsFor<[c: Context<E, P, I>]> {}
 
 /** The status of a response from `c.json` or the like. A plain Response adds none. */
-export type StatusOf<Given> = Given extends { _status: infer Status extends number } ? Status : never;
+type StatusOf<Given> = Given extends { _status: infer Status extends number } ? Status : never;
 
 /** An option that answers in the guard's place. `Given` is inferred from it. */
-export type Hook<C, Failure, Given> = (c: C, error: Failure) => Given | Promise<Given>;
+export type Hook<C, Failure, Given> = (c: C, error: Failure) => Given;
+
+/** What a hook may give. */
+export type Reply<Other = never> = Response | Other | Promise<Response | Other>;
 
 /**
  * Middleware that sets `Variables`, and may answer with a `Status`. An `hc` client can test for that status. Its body
@@ -30,3 +33,11 @@ export type GuardMiddleware<Variables extends Record<string, unknown>, Status ex
   c: Context<{ Variables: Variables }, string>,
   next: Next,
 ) => Promise<void | Response & { _data: never; _status: Status; _format: "json" }>;
+
+/**
+ * Middleware whose hooks may also answer with `Given`. Hono reads the last signature, so a client sees every status.
+ * The first lets an app annotate it with the guard's own statuses alone.
+ */
+export type HookedMiddleware<Variables extends Record<string, unknown>, Status extends number, Given> =
+  & GuardMiddleware<Variables, Status>
+  & GuardMiddleware<Variables, Status | StatusOf<Awaited<Given>>>;

@@ -74,3 +74,19 @@ test("an hc client can test for the statuses that onBusy, onStoreError and onLos
   status === 418;
   assertEquals([status === 423, status === 502, status === 507, status === 409], [true, false, false, false]);
 });
+
+test("an hc client can test for 409 only where a request can be interrupted", async ({ locker }) => {
+  const app = new Hono<App>()
+    .post("/plain", serialize({ locker, key: "k" }), (c) => c.json(1, 200))
+    .post("/latest", serialize<App>({ locker, key: (c) => c.req.path, supersede: true }), (c) => {
+      return c.json(c.var.lease.key, 200);
+    })
+    .post("/stop", serialize({ locker, key: () => null, interruptible: true }), (c) => c.json(1, 200));
+  const client = hc<typeof app>("http://localhost", { fetch: app.request });
+  // @ts-expect-error: nothing interrupts it.
+  (await client.plain.$post()).status === 409;
+  assertEquals([(await client.latest.$post()).status === 409, (await client.stop.$post()).status === 409], [
+    false,
+    false,
+  ]);
+});
