@@ -2,6 +2,7 @@ import { checkOptions } from "../support/check.ts";
 import { LockBusyError, LockInterruptedError } from "../lock/errors.ts";
 import { type Engine, engineOf } from "../lock/engine.ts";
 import { type LockOptions, type Settings, toKeys } from "../lock/options.ts";
+import { deferred } from "../support/inbox.ts";
 import { now } from "../support/time.ts";
 import { Departure } from "./departure.ts";
 import { type Guard, type RequestContext, valueFor } from "./context.ts";
@@ -50,7 +51,12 @@ export function serializeGuard<Args extends unknown[]>(given: SerializeOptionsFo
     const settings = settingsFor(context, engine);
     const outer = stillHeld(context.state.held, engine);
     const same = !hasOwnEnding && sameLease(outer, keys, count ?? keys.length, settings);
-    if (same) return (await runHolding(context, { ...same, guard, engine, settings })).result;
+    if (same) {
+      // The outer guard may end first, if what stands between the two does not wait for this one.
+      const { promise, resolve } = deferred<void>();
+      same.lease.holdUntil(promise);
+      return (await runHolding(context, { ...same, guard, engine, settings }).finally(resolve)).result;
+    }
 
     const stacked = stackOn(outer, keys, count ?? keys.length, settings);
     const { isKept, done } = keepUntilDone(settings);

@@ -79,3 +79,13 @@ test("waitUntil is found among the arguments, and on Vercel for any call", async
     assertEquals(world.seen("released"), i + 1);
   }
 });
+
+test("a handler that shares its request's lease keeps it when the first handler ends", async ({ locker }) => {
+  const [options, request, overlap] = [{ locker, key: "k" }, post(), new Overlap()];
+  const entered = Promise.withResolvers<void>();
+  const first = serialize(options, (_: Request) => (entered.resolve(), sleep(50)))(request);
+  await entered.promise;
+  const second = serialize(options, (_: Request) => overlap.during(500))(request);
+  await Promise.all([first, second, locker.withLock("k", () => overlap.during(10))]);
+  assertEquals(overlap.most, 1);
+});
