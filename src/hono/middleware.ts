@@ -42,7 +42,7 @@ function contextOf(c: Context, next: Next): IdempotentContext<[Context]> {
     setState(c, state);
     if (idempotency) c.set("idempotency", idempotency);
     if (state.held !== outer.held) c.set("lease", state.held.at(-1)!.given);
-    const withdraw = place.hasLater && (state.held.length || idempotency) ? offerToCopy(c, state) : undefined;
+    const withdraw = place.later > 0 && (state.held.length || idempotency) ? offerToCopy(c, state) : undefined;
     try {
       await next();
     } finally {
@@ -50,9 +50,9 @@ function contextOf(c: Context, next: Next): IdempotentContext<[Context]> {
       withdraw?.();
       setState(c, outer);
     }
-    const mayStillRun = c.error !== undefined || place.hasLater && isTimeoutStatus(c.res.status);
+    const mayStillRun = c.error !== undefined || place.later > 0 && isTimeoutStatus(c.res.status);
     // A handler that is still running must go on seeing its own lease.
-    if (outerLease && !(mayStillRun && place.hasLater)) c.set("lease", outerLease);
+    if (outerLease && !(mayStillRun && place.later > 0)) c.set("lease", outerLease);
     return { result: c.res, error: c.error, mayStillRun };
   }
 

@@ -3,18 +3,19 @@
 import type { RequestState } from "../http/request_state.ts";
 import type { Context } from "../support/hono_types.ts";
 import { ignore } from "../support/time.ts";
+import { isInMiddleware } from "./place.ts";
 
 const METHOD = /^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|QUERY)$/i;
 const FORM = /^(multipart\/form-data|application\/x-www-form-urlencoded)/i;
 
-const offers = new WeakMap<object, { path: string; state: RequestState }>();
+const offers = new WeakMap<object, { original: Context; state: RequestState }>();
 
 /** Lets a copy of this request find `state`, until the function that this gives is called. */
 export function offerToCopy(c: Context, state: RequestState): () => void {
   if (!mayBeOverridden(c.req.raw)) return ignore;
   const { env } = c;
   const standIn = standInFor(env ?? {});
-  offers.set(c.env = standIn, { path: c.req.path, state });
+  offers.set(c.env = standIn, { original: c, state });
   return () => {
     offers.delete(standIn);
     if (c.env === standIn) c.env = env;
@@ -24,7 +25,8 @@ export function offerToCopy(c: Context, state: RequestState): () => void {
 /** The state of the request that this one is a copy of. Only one copy gets it, so that two never share a lease. */
 export function takeFromOriginal(c: Context): RequestState | undefined {
   const offer = offers.get(c.env);
-  if (!offer || offer.path !== c.req.path) return undefined;
+  // What a handler sends is a new request.
+  if (!offer || offer.original.req.path !== c.req.path || !isInMiddleware(offer.original)) return undefined;
   offers.delete(c.env);
   return offer.state;
 }

@@ -213,3 +213,9 @@ virtualTest("a request that a handler sends through the app with its own env wai
     assertEquals(await (await app.request(`/?to=${to}`, { method: "POST", body }, env)).json(), [429, "env"]);
   }
 });
+
+virtualTest("a form's handler that sends a request to its own path does not share its lease with it", async (scene) => {
+  const app = new Hono().use(serialize({ locker: scene.process().locker, key: "k", wait: 0 }), pass);
+  app.get("/", (c) => c.text("entered")).post("/", (c) => app.request("/", {}, c.env));
+  assertEquals((await app.request("/", { method: "POST", body: new URLSearchParams("a=1") }, {})).status, 429);
+});

@@ -1,13 +1,14 @@
-import { assertEquals } from "@std/assert";
+import { assertEquals, assertMatch } from "@std/assert";
 import { type Context, Hono, type MiddlewareHandler } from "hono";
 import { every } from "hono/combine";
 import { HTTPException } from "hono/http-exception";
 import { timeout } from "hono/timeout";
 import { validator } from "hono/validator";
-import { idempotent, type Locker, serialize } from "../../mod.ts";
+import { idempotent, Locker, serialize } from "../../mod.ts";
 import { post, summary } from "../http/support.ts";
 import { virtualTest } from "../support/virtual.ts";
 import { sleep } from "../support/wait.ts";
+import { clientOf, test } from "../support/world.ts";
 
 const slowAfter: MiddlewareHandler = (_, next) => next().then(() => sleep(50));
 const reporter: MiddlewareHandler = async (c, next) => {
@@ -126,4 +127,38 @@ virtualTest("a late handler does not run again when the server has begun to send
     const send = async () => (await app.fetch(post())).status;
     assertEquals([await send(), await sleep(1_000).then(send)], [504, 410]);
   }
+});
+
+const validators = [validator("query", (query) => query), validator("header", (headers) => headers)];
+
+virtualTest("behind validators, a handler that throws a 500 or a 502 frees the key at once", async (scene) => {
+  const { locker } = scene.process();
+  const [guard, inner] = [idempotent({ locker, scope: "s" }), serialize({ locker, key: "k" })];
+  const errors = [new HTTPException(500), new HTTPException(502), Object.assign(new Error(), { status: 500 })];
+  for (const chain of [[guard, ...validators], [validators[0], guard, validators[1], inner]]) {
+    for (const error of errors) assertMatch(await retried(chain, fail(error), { gap: 0 }), /then 200 again$/);
+  }
+  const late = timeout(300, new HTTPException(500));
+  for (const chain of [[validators[0], guard, late], [guard, ...validators, late]]) {
+    assertEquals(await retried(chain, (c) => c.text("late"), { gap: 0 }), "500, then 409");
+    await sleep(1_000);
+  }
+  const combined = [guard, every(validators[0], timeout(300))];
+  assertEquals(await retried(combined, (c) => c.text("late"), { gap: 0 }), "504, then 409");
+});
+
+virtualTest("behind validators, a late handler runs once however earlier middleware gave up on it", async (scene) => {
+  const race: MiddlewareHandler = (c, next) => Promise.race([next(), sleep(300).then(() => c.text("", 503))]);
+  for (const earlier of [race, timeout(300, new HTTPException(429))]) {
+    const chain = [earlier, idempotent({ locker: scene.process().locker, scope: "s" }), ...validators];
+    assertMatch(await retried(chain, () => Response.json(1)), /then 410$/);
+  }
+});
+
+test("a timeout that is due just as the handler starts does not run it again", async (world) => {
+  let stalls = 0;
+  const stall = () => void (stalls++ || Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1_100));
+  const locker = new Locker({ redis: clientOf(world.proxy), onEvent: ({ type }) => type === "acquired" && stall() });
+  const chain = [timeout(1_000), idempotent({ locker, scope: "s", wait: 5_000 }), slowAfter];
+  assertEquals(await retried(chain, () => Response.json(1), { ms: 50, gap: 0 }), "504, then 410");
 });
