@@ -1,7 +1,7 @@
 /**
  * `serialize` and `idempotent` for any `(request, ...rest) => Response`: a Next.js route, a Worker's `fetch`,
- * `Deno.serve` or `Bun.serve`. The first argument may also have a `request`, as in SvelteKit, Astro, React Router and
- * Cloudflare Pages. It needs nothing of Hono.
+ * `Deno.serve` or `Bun.serve`. They also wrap the handlers of Astro, Cloudflare Pages, React Router and SvelteKit,
+ * which take `{ request }`. Hono is not needed.
  *
  * @module
  */
