@@ -1,8 +1,9 @@
-// `deno doc --lint`, less its complaint that our signatures name the peers' types, and two defaults, without exporting them.
+// `deno doc --lint`, less its complaint that our signatures name the peers' types and a few helpers, without exporting them.
 const args = ["doc", "--lint", "mod.ts", "src/fetch/mod.ts", "src/proxy/mod.ts", "src/observe/otel.ts"];
 const { stderr } = await new Deno.Command(Deno.execPath(), { args, env: { NO_COLOR: "1" } }).output();
-const allowed =
-  /private type '(Context|Env|Input|Next|Open|OpenInput|Hook|StatusOf|Redis|Tracer|Meter)'|^error: Found \d+ documentation/;
+const peers = "Context|Env|Input|Next|Redis|Tracer|Meter";
+const helpers = "Open|OpenInput|Hook|Hooks|HookedMiddleware|Reply|StatusOf|AlwaysKeyed|Interruptible|OptionArgs";
+const allowed = new RegExp(`private type '(${peers}|${helpers})'|^error: Found \\d+ documentation`);
 const errors = new TextDecoder().decode(stderr).split(/^(?=error)/m)
   .filter((report) => report.startsWith("error") && !allowed.test(report));
 if (errors.length) {

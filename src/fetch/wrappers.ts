@@ -15,11 +15,7 @@ export type FetchHandler<Args extends HandlerArgs, Result = Response> = (...args
 /** A handler with a guard around it. It takes the same arguments, and gives its result or the guard's own response. */
 export type Guarded<Args extends HandlerArgs, Result = Response> = (...args: Args) => Promise<Result | Response>;
 
-/**
- * What an option's function is called with. If the handler declares no parameter, the first is taken for a Request.
- *
- * @ignore
- */
+/** What an option's function is called with. If the handler declares no parameter, it gets a Request first. */
 type OptionArgs<Args extends HandlerArgs> = HandlerArgs extends Args ? Extract<Args, [Request, ...unknown[]]> : Args;
 
 function wrap<Args extends HandlerArgs, Result>(

@@ -22,11 +22,7 @@ type StatusOf<Given> = Given extends { _status: infer Status extends number } ? 
 /** An option that answers in the guard's place. `Given` is inferred from it. */
 export type Hook<C, Failure, Given> = (c: C, error: Failure) => Given;
 
-/**
- * What a hook may give.
- *
- * @ignore
- */
+/** What a hook may give. */
 export type Reply<Other = never> = Response | Other | Promise<Response | Other>;
 
 /**
@@ -41,8 +37,6 @@ export type GuardMiddleware<Variables extends Record<string, unknown>, Status ex
 /**
  * Middleware whose hooks may also answer with `Given`. Hono reads the last signature, so a client sees every status.
  * The first lets an app annotate it with the guard's own statuses alone.
- *
- * @ignore
  */
 export type HookedMiddleware<Variables extends Record<string, unknown>, Status extends number, Given> =
   & GuardMiddleware<Variables, Status>

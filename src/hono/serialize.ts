@@ -7,15 +7,12 @@ import type { Keys } from "../lock/options.ts";
 import { toMiddleware } from "./middleware.ts";
 import type { Hook, HookedMiddleware, Open, OpenInput, Reply, SerializeOptions } from "./options.ts";
 
-/** @ignore */
 type Hooks<C, Busy, Down, Lost> = {
   onBusy?: Hook<C, LockBusyError, Busy>;
   onStoreError?: Hook<C, LockStoreError, Down>;
   onLost?: Hook<C, LockLostError, Lost>;
 };
-/** @ignore */
 type AlwaysKeyed<C> = { key: Keys | ((c: C) => Keys | undefined | Promise<Keys | undefined>) };
-/** @ignore */
 type Interruptible = { interruptible: boolean } | { supersede: boolean };
 
 /**
