@@ -26,6 +26,11 @@ export function commonTerms<Args extends unknown[]>(
   };
 }
 
+/** Says who holds a key. It has the route's pattern and never the path, whose values may be private. */
+export function labelOf<Args extends unknown[]>(context: RequestContext<Args>): string {
+  return `${context.request.method} ${context.routePattern() ?? ""}`.trimEnd();
+}
+
 /** Gives the platform the guard's whole work up front, so that a hang-up cannot cancel any part of it. */
 export function keepUntilDone({ waitUntil }: LockOptions): { isKept: boolean; done(): void } {
   const { promise, resolve } = deferred<void>();

@@ -6,7 +6,7 @@ import { deferred } from "../support/inbox.ts";
 import { now } from "../support/time.ts";
 import { Departure } from "./departure.ts";
 import { type Guard, type RequestContext, valueFor } from "./context.ts";
-import { afterStoreError, commonTerms, keepUntilDone, runUnguarded } from "./guarding.ts";
+import { afterStoreError, commonTerms, keepUntilDone, labelOf, runUnguarded } from "./guarding.ts";
 import { HandlerLease } from "./handler_lease.ts";
 import { interrupted } from "./interruption.ts";
 import { SERIALIZE_RULES, type SerializeOptionsFor } from "./options.ts";
@@ -31,7 +31,7 @@ export function serializeGuard<Args extends unknown[]>(given: SerializeOptionsFo
       reentry: asker ? terms.reentry : undefined,
       meta: valueFor(context, meta),
     } as LockOptions);
-    return { ...settings, label: `${context.request.method} ${context.routePattern() ?? ""}`.trimEnd() };
+    return { ...settings, label: labelOf(context) };
   }
 
   function refuse(context: RequestContext<Args>, error: unknown): unknown {

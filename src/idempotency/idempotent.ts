@@ -9,7 +9,7 @@ import { Departure } from "../http/departure.ts";
 import { type Guard, valueFor } from "../http/context.ts";
 import type { IdempotentContext } from "./context.ts";
 import { FirstRequest } from "./first_request.ts";
-import { afterStoreError, commonTerms, keepUntilDone, runUnguarded } from "../http/guarding.ts";
+import { afterStoreError, commonTerms, keepUntilDone, labelOf, runUnguarded } from "../http/guarding.ts";
 import { identify } from "./identity.ts";
 import { IDEMPOTENT_RULES, type IdempotentOptionsFor } from "./options.ts";
 import { clientLeft, problem } from "../http/responses.ts";
@@ -36,7 +36,8 @@ export function idempotentGuard<Args extends unknown[]>(
     }
 
     const engine = engineOf(valueFor(context, locker));
-    const settings = privateSettings(engine, { ...commonTerms(context, options, engine), wait, renew: true });
+    const terms = { ...commonTerms(context, options, engine), wait, renew: true };
+    const settings = { ...privateSettings(engine, terms), label: `idempotent ${labelOf(context)}` };
     const stored = new StoredRequest(soleDatabase(engine, "idempotent"), identity, keep, settings.maxHold);
     if (context.enclosing?.lease.key === stored.lockKey) return runUnguarded(context);
     const { done } = keepUntilDone(settings);

@@ -232,3 +232,12 @@ virtualTest("a stored request of an unknown format is an outage, and is left as 
     assertEquals([await summary(app.fetch(post())), await scene.store.command("GET", name)], ["503", text]);
   }
 });
+
+virtualTest("the lease shows its method and route's pattern, and none of the path's values", async (scene) => {
+  const { locker } = scene.process();
+  const app = new Hono().post("/orders/:id", idempotent({ locker, scope: "shop" }), async (c) => {
+    const listed = await Array.fromAsync(locker.list());
+    return c.json(listed.flatMap(({ holders }) => holders.map(({ label }) => label)));
+  });
+  assertEquals(await (await app.fetch(post("/orders/7"))).json(), ["idempotent POST /orders/:id"]);
+});
