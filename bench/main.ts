@@ -1,23 +1,16 @@
 // `deno task bench [PART ...]`: measures, then rewrites those parts of docs/performance.md.
 import { cpus } from "node:os";
-import { backlogs } from "./backlogs.ts";
-import { calls } from "./calls.ts";
-import { cold } from "./cold.ts";
-import { interrupts } from "./interrupts.ts";
-import { crowds } from "./crowds.ts";
-import { peers } from "./peers.ts";
-import { shortcuts } from "./shortcuts.ts";
-import { stampedes } from "./stampedes.ts";
 
+// A part is loaded when it runs, so that the heap which `peers` reports holds none of the later parts' tools.
 const PARTS: Record<string, () => Promise<string>> = {
-  calls,
-  peers,
-  cold,
-  interrupts,
-  shortcuts,
-  crowds,
-  stampedes,
-  backlogs,
+  calls: async () => (await import("./calls.ts")).calls(),
+  peers: async () => (await import("./peers.ts")).peers(),
+  cold: async () => (await import("./cold.ts")).cold(),
+  interrupts: async () => (await import("./interrupts.ts")).interrupts(),
+  shortcuts: async () => (await import("./shortcuts.ts")).shortcuts(),
+  crowds: async () => (await import("./crowds.ts")).crowds(),
+  stampedes: async () => (await import("./stampedes.ts")).stampedes(),
+  backlogs: async () => (await import("./backlogs.ts")).backlogs(),
 };
 
 /** The ticks in which this machine had work, and those of them that a hypervisor gave to others. Linux only. */
