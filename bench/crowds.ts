@@ -58,21 +58,23 @@ async function renewing(rig: Rig, count: number): Promise<Cells> {
 
 /** Script times are taken from the release until the last reader is in. */
 async function oneRelease(rig: Rig, count: number, meta?: string): Promise<Cells> {
-  let queued = 0;
+  let [queued, failed] = [0, 0];
   const locker = lockerOn(rig, { ...PATIENT, onEvent: ({ type }) => queued += Number(type === "queued") });
   const writer = await locker.acquire("gate");
-  const entering: Promise<Lease>[] = [];
+  const enter = () => locker.acquire("gate", { ...SHARED, meta }).catch(() => void failed++);
+  const entering: Promise<Lease | undefined>[] = [];
   while (entering.length < count) {
-    entering.push(...times(Math.min(count, 100), () => locker.acquire("gate", { ...SHARED, meta })));
-    await until(() => queued === entering.length, 60_000);
+    entering.push(...times(Math.min(count, 100), enter));
+    await until(() => queued + failed >= entering.length, 60_000);
   }
   await sleep(1_000);
   const { streams } = await rig.traffic();
   await rig.command("CONFIG", "RESETSTAT");
   const ms = await timed(() => Promise.all([writer.release(), ...entering]));
   const { p99, most } = await rig.scriptTimes();
-  await Promise.allSettled(entering.map(async (lease) => (await lease).release()));
+  await Promise.allSettled(entering.map(async (lease) => (await lease)?.release()));
   return {
+    "failed": failed,
     "until all are in (s)": (ms / 1000).toFixed(2),
     "script, 99th percentile (ms)": (p99 / 1000).toFixed(1),
     "script, slowest (ms)": (most / 1000).toFixed(1),
