@@ -111,7 +111,7 @@ export async function crowds(): Promise<string> {
     await columns("readers that hold one key for 2 s", [20, 200, 2_000], (count) => readers(rig, count)),
     await columns("readers that renew", [20, 200, 1_000, 2_000], (count) => renewing(rig, count)),
     await columns("readers queued behind one release", [20, 200, 2_000, 5_000, "1000, 4 KB meta"], withMeta),
-    await columns("callers of a pool of 20", [20, 120, 200, 2_000], (count) => pool(far, count)),
+    await columns("callers of a pool of 20", [20, 120, 200, 800], (count) => pool(far, count)),
     await columns("clients of one key in 4 processes", [20, 32, 200, 2_000], (count) => localTurns(rig, count)),
   ].join("\n\n");
 }
