@@ -1,7 +1,7 @@
 // For `deno task imports`. docs/architecture.md draws these layers.
 
 /** A folder of src/ may import from those in the rows below its own. A folder that is not named here is a feature. */
-const ABOVE_FEATURES = [["hono", "fetch", "cli", "observe"], ["idempotency"], ["http"]];
+const ABOVE_FEATURES = [["hono", "fetch", "tcp", "cli", "observe"], ["idempotency"], ["http"]];
 const BELOW_FEATURES = [["lock"], ["redis"], ["support"]];
 
 const inside = (rows) => `^src/(${rows.flat().join("|")})/`;

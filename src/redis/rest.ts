@@ -50,6 +50,14 @@ export class Rest {
     this.known = knowledgeOf(this.identity);
   }
 
+  /**
+   * The client, if its plain reads may reach a replica. Such a client sees another's writes only once it has had the
+   * reply to a later script, which brings its sync token up to date. It has no token before its first reply.
+   */
+  get reader(): object | undefined {
+    return (this.#redis as { readYourWritesSyncToken?: string }).readYourWritesSyncToken ? this.#redis : undefined;
+  }
+
   /** Runs a script, and gives its reply. An argument that is not text goes as JSON. */
   async run<T>(script: Script, keys: string[], args: unknown[], options: CallOptions): Promise<Reply<T>> {
     const texts = args.map((arg) => typeof arg === "string" ? arg : JSON.stringify(arg));

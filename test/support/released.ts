@@ -6,7 +6,7 @@ import { pathOf } from "./process.ts";
 
 export type Library = typeof import("../../mod.ts");
 
-type Release = "b438d2b" | "1a1e63a";
+type Release = "b438d2b" | "1a1e63a" | "574e9ff";
 
 const libraries = new Map<Release, Promise<Library>>();
 
