@@ -1,9 +1,8 @@
-// Lets callers in one process share one piece of work. A flight is plain data. On Workers, where one request may not
-// wake another, each follower watches it with a timer of its own, and the leader shows that its request still runs.
-import { onAbort } from "../support/abort.ts";
+// Lets callers in one process share one piece of work. A flight is plain data, which is all that requests on Workers
+// may share. There the leader shows that its request still runs.
+import { Condition } from "../support/condition.ts";
 import { LockStoreError } from "../support/errors.ts";
 import type { BusyHolder } from "../lock/errors.ts";
-import { Inbox } from "../support/inbox.ts";
 import { isWorkers, showLife, SILENCE } from "../support/runtime.ts";
 import { now } from "../support/time.ts";
 import type { OnceCall } from "./call.ts";
@@ -24,7 +23,7 @@ export class Flight<T> {
   #seen?: { holder: BusyHolder; at: number };
   #landing?: Landing<T>;
   #life = { lookedAt: now() };
-  #followers = new Map<() => void, Follower>();
+  #followers = new Map<Condition, Follower>();
 
   constructor(private flights: Map<string, Flight<T>>, private name: string) {
     flights.set(name, this);
@@ -57,25 +56,20 @@ export class Flight<T> {
 
   /** Gives undefined if the time `end` comes first. */
   async follow(follower: Follower, end = Infinity): Promise<Landing<T> | undefined> {
-    const { signal } = follower.settings;
-    const inbox = new Inbox<void>();
-    const wake = isWorkers() ? () => {} : () => inbox.post();
+    if (this.#landing) return this.#landing;
+    const condition = new Condition();
     const started = now();
-    const stopListening = onAbort(signal, () => inbox.post());
-    this.#followers.set(wake, follower);
+    this.#followers.set(condition, follower);
     try {
-      while (!this.#landing) {
-        const left = this.#isSlow ? end - now() : Infinity;
-        if (left <= 0) return undefined;
-        const nap = isWorkers() ? Math.min(1 + (now() - started) / 10, 50) : Infinity;
-        await inbox.next(Math.min(left, nap));
-        signal?.throwIfAborted();
-        if (isWorkers() && now() - this.#life.lookedAt > SILENCE) this.end({ status: "abandoned" });
-      }
+      await condition.wait({
+        isMet: () => this.#hasEnded(),
+        timeLeft: () => this.#isSlow ? end - now() : Infinity,
+        nap: () => isWorkers() ? Math.min(1 + (now() - started) / 10, 50) : Infinity,
+        signals: [follower.settings.signal],
+      });
       return this.#landing;
     } finally {
-      this.#followers.delete(wake);
-      stopListening();
+      this.#followers.delete(condition);
     }
   }
 
@@ -83,14 +77,20 @@ export class Flight<T> {
     this.#seen = holder && { holder, at: now() };
     if (this.#isSlow) return;
     this.#isSlow = true;
-    for (const wake of this.#followers.keys()) wake();
+    for (const condition of this.#followers.keys()) condition.notify();
   }
 
   /** Only the first ending counts. */
   end(landing: Landing<T>): void {
     this.#landing ??= landing;
     if (this.flights.get(this.name) === this) this.flights.delete(this.name);
-    for (const [wake] of [...this.#followers].sort(([, one], [, other]) => stamina(other) - stamina(one))) wake();
+    const followers = [...this.#followers].sort(([, one], [, other]) => stamina(other) - stamina(one));
+    for (const [condition] of followers) condition.notify();
+  }
+
+  #hasEnded(): boolean {
+    if (isWorkers() && now() - this.#life.lookedAt > SILENCE) this.end({ status: "abandoned" });
+    return this.#landing !== undefined;
   }
 }
 
