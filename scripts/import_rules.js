@@ -33,7 +33,10 @@ export default {
       path: "^src/generated/",
       pathNot: "^src/generated/$1\\.ts$",
     }),
-    forbid("no-test-stores", { pathNot: "^src/proxy/" }, { path: "^src/proxy/" }),
+    // The command `proxy` serves one. Nothing imports the command line, so mod.ts cannot reach them that way.
+    forbid("no-test-stores", { pathNot: "^src/(proxy/|cli/main\\.ts$)" }, { path: "^src/proxy/" }),
+    forbid("nothing-imports-the-command-line", { pathNot: "^src/cli/" }, { path: "^src/cli/" }),
+    forbid("only-the-command-line-imports-tcp", { pathNot: "^src/(tcp|cli)/" }, { path: "^src/tcp/" }),
     forbid("nothing-imports-mod", {}, { path: "^mod\\.ts$" }),
     // Others name the type of their argument, and only the command line makes a Locker.
     forbid("locker-is-on-top", { path: "^src/(?!cli/)" }, {

@@ -2,7 +2,8 @@ import { isWorkers } from "../support/runtime.ts";
 import { after, ignore, now } from "../support/time.ts";
 import { type Endpoint, identityOf } from "./client.ts";
 import type { Knowledge } from "./knowledge.ts";
-import { openStream, type StreamEvent } from "./stream.ts";
+import { readReply, type Reply } from "./reply.ts";
+import { openStream } from "./stream.ts";
 
 /** Streams count against a runtime's limit on fetches, which is 256 on Bun. */
 const MOST_STREAMS = 64;
@@ -15,7 +16,10 @@ const ABANDONED = 10_000;
 /** How often a stream with many listeners prompts those that are due, so that their heartbeats share requests. */
 export const TICK = 250;
 
-export type ChannelEvent<Message> = StreamEvent<Message> | { type: "tick" };
+export type ChannelEvent<Message> = { type: "live" } | { type: "down" } | { type: "tick" } | {
+  type: "message";
+  message: Reply<Message>;
+};
 type Post<Message> = (event: ChannelEvent<Message>) => void;
 
 export interface Subscription {
@@ -33,7 +37,9 @@ export interface Source<Message> {
   subscribe(post: Post<Message>, ahead: number): Subscription | undefined;
 }
 
-const open = new Map<string, Channel>();
+const streams = new Map<string, Channel>();
+/** A TCP client has one connection for all of its channels, so these need no limit. */
+const tcpChannels = new Map<string, Channel>();
 
 /** One stream, and those who listen to it by their ids. A message that is `to` nobody goes to all. */
 class Channel {
@@ -43,17 +49,32 @@ class Channel {
   #stopTicking = ignore;
   #closeStream: () => void;
 
-  constructor(readonly name: string, endpoint: Endpoint, id: string, known: Knowledge) {
+  constructor(
+    readonly name: string,
+    private open: Map<string, Channel>,
+    endpoint: Endpoint,
+    id: string,
+    known: Knowledge,
+  ) {
     open.set(name, this);
-    this.#closeStream = openStream<{ to?: string }>(endpoint, id, (event) => {
-      if (event.type === "live") this.#isLive = true;
-      if (event.type === "down") this.#close();
-      if (event.type === "message") {
+    const subscribe = endpoint.subscribe ?? openStream.bind(null, endpoint);
+    this.#closeStream = subscribe(`edge-lock:${id}`, {
+      live: () => {
+        this.#isLive = true;
+        this.#postToAll({ type: "live" });
+      },
+      message: (text) => {
+        const message = readReply<{ to?: string }>(text);
+        if (!message) return;
         known.push = "works";
-        known.seen = Math.max(known.seen, event.message.now);
-        if (event.message.to) return this.#listeners.get(event.message.to)?.(event);
-      }
-      for (const post of this.#listeners.values()) post(event);
+        known.seen = Math.max(known.seen, message.now);
+        if (message.to) this.#listeners.get(message.to)?.({ type: "message", message });
+        else this.#postToAll({ type: "message", message });
+      },
+      down: () => {
+        this.#close();
+        this.#postToAll({ type: "down" });
+      },
     });
   }
 
@@ -67,16 +88,20 @@ class Channel {
     };
   }
 
+  #postToAll(event: ChannelEvent<unknown>): void {
+    for (const post of this.#listeners.values()) post(event);
+  }
+
   #tickLater(): void {
     this.#stopTicking();
     this.#stopTicking = after(TICK, () => {
-      for (const post of this.#listeners.values()) post({ type: "tick" });
+      this.#postToAll({ type: "tick" });
       this.#tickLater();
     });
   }
 
   #close(): void {
-    if (open.get(this.name) === this) open.delete(this.name);
+    if (this.open.get(this.name) === this) this.open.delete(this.name);
     this.#stopTicking();
     this.#closeStream();
   }
@@ -84,10 +109,12 @@ class Channel {
 
 function channelFor(endpoint: Endpoint, known: Knowledge, id: string, limit: number): Channel | undefined {
   const name = isWorkers() ? crypto.randomUUID() : `${identityOf(endpoint)} ${id}`;
+  const open = endpoint.subscribe ? tcpChannels : streams;
   if (isWorkers()) {
     for (const channel of open.values()) if (now() - channel.touchedAt > ABANDONED) open.delete(channel.name);
   }
-  return open.get(name) ?? (open.size < limit ? new Channel(name, endpoint, id, known) : undefined);
+  const hasRoom = open === tcpChannels || open.size < limit;
+  return open.get(name) ?? (hasRoom ? new Channel(name, open, endpoint, id, known) : undefined);
 }
 
 /** What is published for everyone who waits on `id`. Listeners in one process share the stream, except on Workers. */

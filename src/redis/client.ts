@@ -1,4 +1,4 @@
-/** The part of an `@upstash/redis` client that edge-lock calls. The client of each of its entry points fits. */
+/** What edge-lock calls: an `@upstash/redis` client, or what `edge-lock/tcp` makes of another client. */
 export interface RedisClient {
   /** Runs a script. */
   eval(script: string, keys: string[], args: string[]): Promise<unknown>;
@@ -10,11 +10,22 @@ export interface RedisClient {
   scan(cursor: never, options: { match: string; count: number }): Promise<unknown>;
 }
 
+/** Hears one channel. */
+export interface ChannelListener {
+  /** Messages published from now on will arrive. */
+  live(): void;
+  message(text: string): void;
+  /** The subscription failed, or ended by itself. */
+  down(): void;
+}
+
 export interface Endpoint {
   url: string;
   authorization: string;
   /** How to reach a store that is not on the network. */
   fetch?: typeof fetch;
+  /** A TCP client's way to subscribe, in place of an event stream. It gives the function that unsubscribes. */
+  subscribe?(channel: string, listener: ChannelListener): () => void;
 }
 
 interface HttpClient {
@@ -27,6 +38,8 @@ interface HttpClient {
 /** The one place that reads the SDK's protected `client` field. Without it, waiters poll. */
 export function endpointOf(redis: RedisClient): Endpoint | undefined {
   try {
+    const { edgeLockEndpoint } = redis as { edgeLockEndpoint?: Endpoint };
+    if (edgeLockEndpoint) return edgeLockEndpoint;
     const { baseUrl, headers, edgeLockFetch: fetch } = (redis as unknown as { client: HttpClient }).client;
     const authorization = new Headers(headers).get("authorization");
     return authorization ? { url: new URL(baseUrl).href.replace(/\/+$/, ""), authorization, fetch } : undefined;

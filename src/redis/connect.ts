@@ -13,8 +13,10 @@ export interface ConnectionOptions {
 }
 
 export const isClient: Check = (name, redis) => {
-  const { eval: run, evalsha } = (redis ?? {}) as Partial<RedisClient>;
-  expect(typeof run === "function" && typeof evalsha === "function", name, "an @upstash/redis client");
+  const has = (method: string) => typeof (redis as Record<string, unknown> | undefined)?.[method] === "function";
+  expect(!has("defineCommand"), name, 'fromIoredis(client), from "edge-lock/tcp", and not a bare ioredis client');
+  expect(!has("evalSha"), name, 'fromNodeRedis(client), from "edge-lock/tcp", and not a bare node-redis client');
+  expect(has("eval") && has("evalsha"), name, 'an @upstash/redis client, or an adapter from "edge-lock/tcp"');
 };
 
 export const CONNECTION_RULES: Record<keyof ConnectionOptions, Check> = {

@@ -4,7 +4,7 @@ const KINDS: [LockStoreErrorCode, RegExp][] = [
   ["unreadable", /^(UpstashJSONParseError|SyntaxError)|did not return a result|^TypeError.*(\bmap\b|undefined|null)/],
   ["unauthorized", /WRONGPASS|NOAUTH|NOPERM|unauthorized|invalid token/i],
   ["quota", /ERR (max .*limit|DB capacity quota) exceeded|temporarily rate-limited|exceeding the defined budget/],
-  ["rejected", /^UpstashError/],
+  ["rejected", /^(UpstashError|ReplyError)/],
   ["timeout", /^TimeoutError/],
 ];
 

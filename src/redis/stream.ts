@@ -1,15 +1,25 @@
 import { isWorkers, uncachedFetch } from "../support/runtime.ts";
 import { ignore } from "../support/time.ts";
-import type { Endpoint } from "./client.ts";
-import { dataLines } from "./event_stream.ts";
-import { readReply, type Reply } from "./reply.ts";
+import type { ChannelListener, Endpoint } from "./client.ts";
 
-export type StreamEvent<Message> =
-  /** Messages published from now on will arrive. */
-  | { type: "live" }
-  | { type: "message"; message: Reply<Message> }
-  /** The stream failed or ended by itself. */
-  | { type: "down" };
+const MAX_LINE = 65_536;
+
+/**
+ * Makes a reader for a `text/event-stream`. Feed it chunks, cut anywhere; it gives the value of each complete
+ * `data` line. Our messages are one line each, so it does not wait for the blank line that ends an event.
+ *
+ * @throws {RangeError} From the reader, on a line too long to be ours.
+ */
+export function dataLines(): (chunk: Uint8Array) => string[] {
+  const decoder = new TextDecoder();
+  let partial = "";
+  return (chunk) => {
+    const lines = (partial + decoder.decode(chunk, { stream: true })).split(/[\r\n]/);
+    partial = lines.pop()!;
+    if (partial.length > MAX_LINE) throw new RangeError("line too long");
+    return lines.flatMap((line) => /^data: ?(.*)$/s.exec(line)?.[1] ?? []);
+  };
+}
 
 /** With an older compatibility date, workerd reports an unhandled rejection if a body is closed during a read. */
 function closable(body: ReadableStream<Uint8Array>): ReadableStream<Uint8Array> {
@@ -21,12 +31,7 @@ function closable(body: ReadableStream<Uint8Array>): ReadableStream<Uint8Array> 
  * Subscribes to a channel, and gives the function that closes the stream. It reads the stream itself, because the SDK's
  * subscriber does not report a stream's end.
  */
-export function openStream<Message>(
-  endpoint: Endpoint,
-  channelId: string,
-  post: (event: StreamEvent<Message>) => void,
-): () => void {
-  const channel = `edge-lock:${channelId}`;
+export function openStream(endpoint: Endpoint, channel: string, listener: ChannelListener): () => void {
   const request = new AbortController();
   let reader: ReadableStreamDefaultReader<Uint8Array> | undefined;
 
@@ -49,15 +54,14 @@ export function openStream<Message>(
       const { done, value } = await reader.read();
       if (done) return;
       for (const line of split(value)) {
-        const message = line.startsWith(lead) && readReply<Message>(line.slice(lead.length));
-        if (message) post({ type: "message", message });
-        else if (line.startsWith("subscribe,")) post({ type: "live" });
+        if (line.startsWith(lead)) listener.message(line.slice(lead.length));
+        else if (line.startsWith("subscribe,")) listener.live();
       }
     }
   };
 
   read().catch(ignore).then(() => {
-    if (!request.signal.aborted) post({ type: "down" });
+    if (!request.signal.aborted) listener.down();
     close();
   });
   return close;

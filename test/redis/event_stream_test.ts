@@ -1,7 +1,7 @@
 import { assert, assertEquals, assertThrows } from "@std/assert";
 import fc from "npm:fast-check@4.11.1";
 // The reader has no public door through which its chunks could be cut at will.
-import { dataLines } from "../../src/redis/event_stream.ts";
+import { dataLines } from "../../src/redis/stream.ts";
 
 Deno.test("the event-stream reader gives the same data however the bytes are cut", () => {
   const data = fc.string({ unit: "binary" }).map((text) => text.replace(/[\r\n]/g, ""));

@@ -1,0 +1,63 @@
+import type { Redis } from "ioredis";
+import type { RedisClient } from "../redis/client.ts";
+import { expect } from "../support/check.ts";
+import { ignore } from "../support/time.ts";
+import { adapt, refuseCluster } from "./adapter.ts";
+import type { OpenConnection } from "./subscriber.ts";
+
+/** An ioredis client, of version 4 or later. The type names little, so that every version fits it. */
+export interface IoredisClient {
+  /** Tells it from other libraries' clients. */
+  defineCommand(...args: never[]): unknown;
+}
+
+/**
+ * Gives what a `Locker` takes as `redis`. It sends nothing, and the client need not be connected yet.
+ *
+ * @example
+ * ```ts
+ * import { Redis } from "ioredis";
+ * import { Locker } from "edge-lock";
+ * import { fromIoredis } from "edge-lock/tcp";
+ *
+ * const locker = new Locker({ redis: fromIoredis(new Redis("redis://127.0.0.1:6379")) });
+ * ```
+ *
+ * @throws {TypeError} If it is not an ioredis client, or is a `Cluster`.
+ */
+export function fromIoredis(client: IoredisClient): RedisClient {
+  const redis = client as Redis;
+  const isIoredis = typeof redis?.defineCommand === "function" && typeof redis.duplicate === "function";
+  expect(isIoredis, "client", "an ioredis client (for node-redis, use fromNodeRedis)");
+  if ("nodes" in redis) refuseCluster();
+  return adapt(redis, {
+    send: (command, args) => redis[command as "get"](args as never),
+    keyPrefix: String(redis.options.keyPrefix ?? ""),
+    addsPrefix: true,
+    caches: false,
+    openConnection: duplicateOf(redis),
+  });
+}
+
+const duplicateOf = (redis: Redis): OpenConnection => (onMessage, onEnd) => {
+  const copy = redis.duplicate({
+    lazyConnect: true,
+    retryStrategy: () => null,
+    sentinelRetryStrategy: () => null,
+    failoverDetector: false,
+    enableOfflineQueue: true,
+    enableAutoPipelining: false,
+  });
+  copy.on("error", ignore).on("end", onEnd).on("message", onMessage).on("connect", () => copy.stream.unref());
+  return {
+    ready: copy.connect(),
+    subscribe: (channel) => copy.subscribe(channel),
+    unsubscribe: (channel) => copy.unsubscribe(channel),
+    close() {
+      if (copy.status === "end") return;
+      copy.disconnect();
+      // Otherwise a timer waits for the server's goodbye, and keeps the process alive meanwhile.
+      copy.stream?.destroy();
+    },
+  };
+};

@@ -1,0 +1,91 @@
+import type { RedisClient } from "../redis/client.ts";
+import { expect } from "../support/check.ts";
+import { ignore } from "../support/time.ts";
+import { adapt, refuse, refuseCluster } from "./adapter.ts";
+import type { OpenConnection } from "./subscriber.ts";
+
+/** What node-redis's `createClient` gives, in version 4 or later. The type names little, so that every version fits it. */
+export interface NodeRedisClient {
+  /** Tells it from other libraries' clients. */
+  evalSha(...args: never[]): unknown;
+}
+
+/** The part of such a client that is used here. */
+interface Client extends NodeRedisClient {
+  options?: { keyPrefix?: unknown; legacyMode?: boolean; clientSideCache?: unknown; socket?: object };
+  isOpen: boolean;
+  isReady: boolean;
+  /** Version 4 keeps its promises here while it is in `legacyMode`. */
+  v4: Client;
+  sendCommand(args: string[], options: object): Promise<unknown>;
+  duplicate(options: object): Client;
+  connect(): Promise<unknown>;
+  disconnect(): Promise<unknown>;
+  unref(): void;
+  subscribe(channel: string, listener: (text: string, channel: string) => void): Promise<unknown>;
+  unsubscribe(channel: string): Promise<unknown>;
+  on(event: "error", listener: () => void): unknown;
+  once(event: "end", listener: () => void): unknown;
+  off(event: "end", listener: () => void): unknown;
+}
+
+/**
+ * Gives what a `Locker` takes as `redis`. It sends nothing. Connect the client before the first lock.
+ *
+ * @example
+ * ```ts
+ * import { createClient } from "redis";
+ * import { Locker } from "edge-lock";
+ * import { fromNodeRedis } from "edge-lock/tcp";
+ *
+ * const client = await createClient({ url: "redis://127.0.0.1:6379" }).on("error", console.error).connect();
+ * const locker = new Locker({ redis: fromNodeRedis(client) });
+ * ```
+ *
+ * @throws {TypeError} If it is not a node-redis client, or is a cluster, a pool, a sentinel or a `legacy()` client.
+ */
+export function fromNodeRedis(client: NodeRedisClient): RedisClient {
+  const redis = client as Client;
+  expect(typeof redis?.evalSha === "function", "client", "a node-redis client (for ioredis, use fromIoredis)");
+  if ("masters" in redis) refuseCluster();
+  if ("totalClients" in redis) refuse("a node-redis pool", "give it one client, from createClient()");
+  if ("getMasterNode" in redis) refuse("a node-redis sentinel", "use ioredis with its `sentinels` option");
+  if (!redis.duplicate) refuse("a legacy() or leased node-redis client", "give it what createClient() gave");
+  const { keyPrefix = "", legacyMode, clientSideCache } = redis.options ?? {};
+  const send = (args: string[]) => (legacyMode ? redis.v4 : redis).sendCommand(args, { typeMapping: {} });
+  return adapt(redis, {
+    send(command, args) {
+      const wasReady = redis.isReady;
+      // The other clients resend a command whose connection was lost, and every script is safe to repeat.
+      return send([command, ...args]).catch((error) => {
+        if (wasReady && !redis.isReady && redis.isOpen) return send([command, ...args]);
+        throw error;
+      });
+    },
+    keyPrefix: String(keyPrefix),
+    addsPrefix: false,
+    caches: Boolean(clientSideCache),
+    openConnection: duplicateOf(redis),
+  });
+}
+
+const duplicateOf = (redis: Client): OpenConnection => (onMessage, onEnd) => {
+  const copy = redis.duplicate({
+    socket: { ...redis.options?.socket, reconnectStrategy: false },
+    pingInterval: undefined,
+    legacyMode: false,
+    clientSideCache: undefined,
+    commandOptions: undefined,
+  });
+  copy.on("error", onEnd);
+  copy.unref();
+  const ready = copy.connect();
+  const deliver = (text: string, channel: string) => onMessage(channel, text);
+  const disconnect = async () => await copy.disconnect();
+  return {
+    ready,
+    subscribe: (channel) => copy.subscribe(channel, deliver),
+    unsubscribe: (channel) => copy.unsubscribe(channel),
+    close: () => void ready.then(disconnect).catch(ignore),
+  };
+};
