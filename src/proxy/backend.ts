@@ -1,8 +1,8 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { type AddressInfo, createServer } from "node:net";
+import { type AddressInfo, createServer, type Socket } from "node:net";
 import { tmpdir } from "node:os";
-import { needs } from "./optional.ts";
+import { createEmbedded } from "./embedded.ts";
 import { tether } from "./tether.ts";
 
 /** The Redis behind a proxy. */
@@ -21,10 +21,22 @@ export async function startBackend(redis?: string): Promise<Backend> {
 }
 
 async function startEmbedded(): Promise<Backend> {
-  const { createRedisMock } = await needs("js-redis-server", () => import("js-redis-server"));
-  const server = await createRedisMock();
-  const [{ host, port }] = server.addresses();
-  return { kind: "embedded", url: `redis://${host}:${port}`, stop: () => server.close() };
+  const { core, state, executor } = await createEmbedded({ databaseCount: 16 });
+  const sockets = new Set<Socket>();
+  const server = createServer({ noDelay: true }, (socket) => {
+    sockets.add(socket.once("close", () => sockets.delete(socket)));
+    core.attachSession(new core.SocketConnectionTransport(socket), { state, executor });
+  });
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  return {
+    kind: "embedded",
+    url: `redis://127.0.0.1:${(server.address() as AddressInfo).port}`,
+    async stop() {
+      for (const socket of sockets) socket.destroy();
+      await new Promise((resolve) => server.close(resolve));
+      state.close();
+    },
+  };
 }
 
 /** Gives null when there is no `redis-server` to run. */

@@ -1,5 +1,6 @@
 import { Buffer } from "node:buffer";
 import { Redis } from "@upstash/redis";
+import { createEmbedded } from "./embedded.ts";
 import { type Command, encode, type Reply, toCommand } from "./protocol.ts";
 import { Scripts } from "./scripts.ts";
 import { needs } from "./optional.ts";
@@ -44,12 +45,8 @@ export async function memoryRedis(): Promise<MemoryRedis> {
 
 async function openDatabase() {
   const { InMemoryRedisClient } = await needs("js-redis-server", () => import("js-redis-server"));
-  const { createRedisCommandExecutor, RedisServerState } = await import("js-redis-server/core");
-  const server = new RedisServerState({ activeExpiryIntervalMs: false });
-  const options = { server, executor: createRedisCommandExecutor(), returnBuffers: true };
-  const client = new InMemoryRedisClient(options as never);
-  // Loading Lua takes real time, which a test with fake timers would not wait for later.
-  await client.command("EVAL", "return 1", 0);
+  const { state: server, executor } = await createEmbedded({ activeExpiryIntervalMs: false });
+  const client = new InMemoryRedisClient({ server, executor, returnBuffers: true } as never);
   const scripts = new Scripts();
   const endStreams = new Set<() => void>();
 
