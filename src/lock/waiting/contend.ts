@@ -5,12 +5,12 @@ import type { Acquired, OnQueued } from "../acquisition.ts";
 import type { Engine } from "../engine.ts";
 import type { HeldLease } from "../held_lease.ts";
 import type { Settings } from "../options.ts";
-import { type Progress, waitFor } from "./wait_loop.ts";
+import { type Goal, type Progress, waitFor } from "./wait_loop.ts";
 
 /** Tries once for the key, with a step. A refusal leaves no trace. */
 export type TryLock = <Outcome, Verdict>(step: Step) => Promise<Acquired<Outcome, Verdict>>;
 
-export interface Contest<Message, Result> {
+export interface Contest<Message, Result> extends Pick<Goal<Message, Result>, "nextAt"> {
   /** When to give up, by `now()`. From then on, `ask` must be done. */
   end: number;
   /** Where the holder's release is announced. */
@@ -29,7 +29,7 @@ export async function contend<Message, Result>(
   engine: Engine,
   key: string,
   settings: Settings,
-  { end, source, onQueued, ask, read = () => ({ status: "waiting", due: 0 }) }: Contest<Message, Result>,
+  { end, source, onQueued, nextAt, ask, read = () => ({ status: "waiting", due: 0 }) }: Contest<Message, Result>,
 ): Promise<Result> {
   const leases = new Map<Result | undefined, HeldLease>();
   let isOver = false;
@@ -54,10 +54,10 @@ export async function contend<Message, Result>(
 
   let result: Result | undefined;
   try {
-    const first = await askOnce(settings);
+    const first = nextAt ? { status: "waiting" } as const : await askOnce(settings);
     return result = first.status === "done"
       ? first.result
-      : await waitFor({ source, ask: askOnce, read }, { first, end, signals: [settings.signal, onQueued?.()] });
+      : await waitFor({ source, nextAt, ask: askOnce, read }, { first, end, signals: [settings.signal, onQueued?.()] });
   } finally {
     isOver = true;
     for (const [ofResult, lease] of leases) if (ofResult !== result) await lease[Symbol.asyncDispose]();

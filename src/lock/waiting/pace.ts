@@ -25,6 +25,11 @@ export class Pace {
   #polls = 0;
   #backOff = jitter(FIRST_POLL, 0.25);
   #budgetAt = 0;
+  #failingSince = Infinity;
+  #retryAt = 0;
+
+  /** `schedule` replaces heartbeats, polls and prompts. */
+  constructor(private schedule?: (hearing: Hearing) => number) {}
 
   get ahead(): number {
     return this.#ahead;
@@ -32,10 +37,11 @@ export class Pace {
 
   /** Whether there is a reason to ask now, other than that it has been a while. */
   get isPrompted(): boolean {
-    return this.#dueAt <= now();
+    return this.schedule !== undefined || this.#dueAt <= now();
   }
 
   nextAt(hearing: Hearing): number {
+    if (this.schedule) return Math.max(this.schedule(hearing), this.#retryAt);
     if (hearing === "push") return Math.min(this.#sentAt + HEARTBEAT, this.#dueAt);
     const pauses = {
       "opening": LONGEST_POLL,
@@ -64,6 +70,7 @@ export class Pace {
 
   answered(due = Infinity, ahead = 0): void {
     this.#answeredAt = now();
+    this.#failingSince = Infinity;
     this.lookIn(Math.max(due, 1));
     if (ahead < this.#ahead) this.#polls = 0;
     this.#ahead = ahead;
@@ -72,9 +79,11 @@ export class Pace {
 
   /** Lets a brief outage pass, and throws anything else. */
   failed(error: unknown): void {
-    const silence = now() - this.#answeredAt;
+    this.#failingSince = Math.min(this.#failingSince, now());
+    const silence = now() - this.#failingSince;
     if (!(error instanceof LockStoreError) || silence > PATIENCE) throw error;
-    this.lookIn(jitter(Math.min(100 + silence / 4, 800), 0.25));
+    this.#retryAt = now() + jitter(Math.min(100 + silence / 4, 800), 0.25);
+    this.lookIn(this.#retryAt - now());
     this.#backOff = Infinity;
   }
 }

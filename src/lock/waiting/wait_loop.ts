@@ -5,7 +5,7 @@ import type { RequestOptions } from "../store/protocol.ts";
 import type { Reply } from "../../redis/reply.ts";
 import { now } from "../../support/time.ts";
 import { Listening } from "./listening.ts";
-import { Pace } from "./pace.ts";
+import { type Hearing, Pace } from "./pace.ts";
 
 export interface Waiting {
   status: "waiting";
@@ -36,6 +36,8 @@ export interface Look extends RequestOptions {
 export interface Goal<Message, Result> {
   source: Source<Message> | undefined;
   canEcho?: boolean;
+  /** When to ask, by `now()`, for a goal that needs no heartbeats or polls. Only an outage puts that off. */
+  nextAt?: (hearing: Hearing) => number;
   /** Asks the store. */
   ask(look: Look): Promise<Progress<Result>>;
   /** Reads a wake-up. */
@@ -63,7 +65,7 @@ type Event<Message, Result> =
 export async function waitFor<Message, Result>(goal: Goal<Message, Result>, options: WaitOptions): Promise<Result> {
   const { first, end, signals } = options;
   const inbox = new Inbox<Event<Message, Result>>();
-  const pace = new Pace();
+  const pace = new Pace(goal.nextAt);
   const over = new AbortController();
   let request: "none" | "in flight" | "last in flight" = "none";
 
