@@ -4,7 +4,15 @@ import { type Compute, forget, once, type OnceOptions } from "./once/once.ts";
 import { attachEngine, Engine, nullIfBusy, type ResumeOptions, runUnder } from "./lock/engine.ts";
 import type { LockListener } from "./lock/events.ts";
 import type { LeaseHandle } from "./lock/handle.ts";
-import { forceEach, inUse, type ListOptions, type LockInfo, toInfo } from "./lock/inspection.ts";
+import {
+  force,
+  forceEach,
+  type ForceReleaseOptions,
+  inUse,
+  type ListOptions,
+  type LockInfo,
+  toInfo,
+} from "./lock/inspection.ts";
 import type { Lease } from "./lock/lease.ts";
 import {
   isKey,
@@ -125,7 +133,7 @@ export class Locker {
   /**
    * Takes over a lease from its handle, and renews it.
    *
-   * @throws {LockLostError} If the lease has ended.
+   * @throws {LockLostError} If the lease has ended, or a single-use handle has been resumed before.
    */
   resume(handle: LeaseHandle, options: ResumeOptions = {}): Promise<Lease> {
     return this.#engine.resume(handle, options);
@@ -181,12 +189,12 @@ export class Locker {
   }
 
   /**
-   * Ends every lease and cooldown on `key`, hands it to the next waiter, and says whether there was any.
-   * A holder that is still running does not find out until its next renewal: to stop one, use `interrupt`.
+   * Ends every lease and cooldown on `key`, or only those of the holder with `fence`, hands it to the next waiter, and
+   * says whether there was any. A holder that is still running does not find out until its next renewal: to stop one,
+   * use `interrupt`.
    */
-  async forceRelease(key: string): Promise<boolean> {
-    isKey("key", key);
-    return await this.#engine.store.forceRelease(key);
+  async forceRelease(key: string, options: ForceReleaseOptions = {}): Promise<boolean> {
+    return (await force(this.#engine.store, key, options)).released;
   }
 
   /** Does `forceRelease` on each key that `list` gives, and says how many were held. `prefix: ""` means all. */

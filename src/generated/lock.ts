@@ -1598,6 +1598,9 @@ local function hasFence(holder, fence)
 local first = tonumber(holder.fence)
 return fence == 0 or fence >= first and fence <= first + (holder.spareFences or 0)
 end
+local function isUsedUp(holder)
+return Request.claim and (holder.uses or 0) > Request.claim.uses and holder.usedBy ~= Request.claim.by
+end
 local function renewOn(record, holder)
 local seq = Request.kind == "resume" and holder.seq + RESUME_GAP or Request.seq
 if seq <= (holder.cut or 0) then
@@ -1613,6 +1616,10 @@ holder.grace = Request.interruptible.grace
 holder.arrival = holder.arrival or Request.interruptible.arrival
 holder.channel = Request.interruptible.channel
 end
+if Request.claim then
+holder.uses = Request.claim.uses + 1
+holder.usedBy = Request.claim.by
+end
 holder.seq = math.max(holder.seq, seq)
 holder.cut = shortens and seq or holder.cut
 end
@@ -1621,7 +1628,7 @@ local records = Record.openAll()
 local parts = {}
 for position, record in ipairs(records) do
 local holder = Holders.find(record, Request.token)
-if not holder or not hasFence(holder, tonumber(ARGV[2])) then
+if not holder or not hasFence(holder, tonumber(ARGV[2])) or isUsedUp(holder) then
 return Reply.encode({ held = false })
 end
 parts[position] = { record = record, holder = holder }
@@ -1637,6 +1644,7 @@ local term = Term.describe(parts)
 answer.expires = term.expires
 answer.final = term.final
 answer.grace = first.grace
+answer.uses = first.uses
 commit(records)
 return Reply.encode(answer)
 end
@@ -1899,25 +1907,67 @@ end)()
 `;
 
 export const FORCE_RELEASE: Script = {
-  hash: "063bde2a3ca9af5208e3eff5abd0928f9b9aa500",
-  flaggedHash: "6472e9f71a181eec445b4b7ff3e5d7f9c2550dc5",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, LOCK_LIB_FENCE, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local record = Record.open(1)
+  hash: "ab5cc56ed7aace36882d51a0ae4a74da896447c7",
+  flaggedHash: "65a85a37dcfc79e0ec2ef0a67afb4c51ab815a23",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local SHOWN = { "fence", "slot", "since", "expires", "permits", "shared", "owner", "label", "cooling" }
+local record = Record.open(1)
 local state = record.state
+local ended = {}
+local function noteEnded(holder)
+local shown = { meta = holder.token and Reader.metaOf(record, holder) }
+for _, name in ipairs(SHOWN) do
+shown[name] = holder[name]
+end
+table.insert(ended, shown)
+end
+local function endSlotOf(holder)
+Reader.loadFamily(record, Index.familyOf(holder))
+for _, lease in ipairs({ unpack(record.bySlot[holder.slot]) }) do
+noteEnded(lease)
+Holders.remove(record, lease)
+state.born = integer(math.max(state.born, lease.fence + (lease.spareFences or 0) + 1))
+end
+end
+local function endOne()
+if Tombstones.has(state, Request.token) then
+return { held = true }
+end
+local cursor = Reader.loadPage(record, Request.cursor or "0")
+for _, holder in ipairs(record.holders) do
+local turn = Request.fence - holder.fence
+if turn >= 0 and turn <= (holder.spareFences or 0) and holder.expires > Clock.now then
+endSlotOf(holder)
+Record.bury(record, Request.token)
+return { held = true }
+end
+end
+return { held = false, again = cursor ~= nil, cursor = cursor }
+end
+local function endAll()
 if state.forced ~= Request.token then
-if not isRecent(Request.sent) or (state.forced or "") ~= ARGV[2] then
-return Reply.encode({ again = true, late = not isRecent(Request.sent), last = state.forced or "" })
+if not isRecent(Request.sent) then
+return { status = "late" }
+elseif (state.forced or "") ~= ARGV[2] then
+return { again = true, last = state.forced or "" }
 end
 state.forced = Request.token
 state.forcedNobody = record.tally.holders == 0 or nil
 record.changed = true
 if record.tally.holders > 0 then
+for _, holder in ipairs(Holders.some(record)) do
+noteEnded(holder)
+end
 state.born = Fence.next({ record })
 state.evicting = true
 Holders.prune(record)
 end
 end
+return { held = not state.forcedNobody, again = state.evicting, last = ARGV[2] }
+end
+local answer = Request.fence and endOne() or endAll()
 commit({ record })
-return Reply.encode({ held = not state.forcedNobody, again = state.evicting, last = ARGV[2] })
+answer.ended = ended
+return Reply.encode(answer)
 `],
 };
 
@@ -1996,8 +2046,8 @@ return Reply.encode(answer)
 };
 
 export const LOCK: Script = {
-  hash: "b456bdaf6d66ffb2c16ae338f84d1ff6e66e5585",
-  flaggedHash: "9c706a5be899d827dcd2b71c7ad83275e7ecd83b",
+  hash: "802ab9bcffe2b7d8fd2b6f8a3b628470577abdd1",
+  flaggedHash: "a33683a081a5bf04104579c9dd4cbf718861ec90",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released

@@ -91,24 +91,20 @@ export class Engine {
   }
 
   async resume(handle: unknown, options: ResumeOptions): Promise<HeldLease> {
-    const { ttl, renew, cooldown, ...lease } = readHandle(handle);
+    const { ttl, renew, cooldown, uses, ...lease } = readHandle(handle);
     const terms = { ttl, renew, cooldown, ...BY_ITSELF, ...checkOptions(options, RESUME_RULES) };
     const settings = onThisPlatform(this.settings(terms));
     const { signal } = settings;
     signal?.throwIfAborted();
-    const renewed = await this.store.renew(lease, { kind: "resume", ttl: Math.ceil(settings.ttl) }, { signal });
-    if (!renewed || !timeLeft(renewed.term)) throw new LockLostError(lease.keys[0], "it ended before it was resumed");
-    const { term, seq, owned, grace, interrupted } = renewed;
+    const claim = uses === undefined ? undefined : { uses, by: crypto.randomUUID() };
+    const renewed = await this.store.renew(lease, { kind: "resume", ttl: Math.ceil(settings.ttl), claim }, { signal });
+    if (!renewed || !timeLeft(renewed.term)) {
+      const why = claim ? "it has ended, or its single-use handle has been used" : "it ended before it was resumed";
+      throw new LockLostError(lease.keys[0], why);
+    }
+    const { grace, interrupted, ...held } = renewed;
     const interruptible = grace === undefined ? undefined : { grace, arrival: String(lease.fence) };
-    const grant = {
-      ...lease,
-      status: "granted",
-      term,
-      seq,
-      owned,
-      interruptible,
-      roundTrip: since(term.from),
-    } as const;
+    const grant = { ...lease, ...held, status: "granted", interruptible, roundTrip: since(held.term.from) } as const;
     const resumed = new HeldLease(this.store, grant, settings, this.emitter(lease.keys, settings));
     if (interrupted) resumed.interrupt(interrupted.reason);
     return resumed;

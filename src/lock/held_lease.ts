@@ -1,11 +1,11 @@
-import { expect } from "../support/check.ts";
+import { boolean, checkOptions, expect } from "../support/check.ts";
 import { LazyAbort } from "../support/abort.ts";
 import { LockInterruptedError, LockLostError } from "./errors.ts";
 import type { Release, Released, Step, Store } from "./store/protocol.ts";
 import { deferred } from "../support/inbox.ts";
 import { ignore, since } from "../support/time.ts";
 import { type Emit, keepAlive } from "./events.ts";
-import type { LeaseHandle } from "./handle.ts";
+import type { DetachOptions, LeaseHandle } from "./handle.ts";
 import { Lease } from "./lease.ts";
 import type { LocalTurn } from "./waiting/local_turn.ts";
 import { LOCK_RULES, type Settings } from "./options.ts";
@@ -38,6 +38,7 @@ export class HeldLease extends Lease {
   /** The release that is in flight or has been answered. */
   #release?: Promise<Released>;
   #retrying = false;
+  #isSingleUse = false;
   #ended = deferred<void>();
 
   constructor(store: Store, grant: HeldGrant, settings: Settings, emit: Emit, turn?: LocalTurn) {
@@ -138,7 +139,8 @@ export class HeldLease extends Lease {
     while (this.#background.size) await Promise.all(this.#background);
   }
 
-  async detach(): Promise<LeaseHandle> {
+  async detach(options: DetachOptions = {}): Promise<LeaseHandle> {
+    if (checkOptions(options, { singleUse: boolean }).singleUse) this.#isSingleUse = true;
     if (this.#state === "detached") return this.toJSON();
     if (this.#watchdog.isReadyForHandle) return this.#letGo();
     this.#turn?.keepFromNeighbours();
@@ -217,7 +219,8 @@ export class HeldLease extends Lease {
 
   #handle(token: string): LeaseHandle {
     const { ttl, renew, cooldown } = this.#settings;
-    return { v: 1, keys: [...this.keys], token, fence: this.fence, slot: this.slot, ttl, renew, cooldown };
+    const lease = { keys: [...this.keys], token, fence: this.fence, slot: this.slot, ttl, renew, cooldown };
+    return this.#isSingleUse ? { v: 2, ...lease, uses: this.#grant.uses ?? 0 } : { v: 1, ...lease };
   }
 
   async #renewing(send: () => Promise<void>): Promise<void> {

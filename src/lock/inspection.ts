@@ -1,6 +1,6 @@
-import { checkOptions, text } from "../support/check.ts";
+import { checkOptions, safeInteger, text } from "../support/check.ts";
 import type { Snapshot, Store, StoredWaiter } from "./store/protocol.ts";
-import { MAX_KEYS } from "./options.ts";
+import { isKey, MAX_KEYS } from "./options.ts";
 
 /** A caller in a key's queue. */
 export interface WaiterInfo {
@@ -50,6 +50,12 @@ export interface ListOptions {
   prefix?: string;
 }
 
+/** Options for {@linkcode Locker.forceRelease}. */
+export interface ForceReleaseOptions {
+  /** Ends only the holder that has this fencing token. That is safe to repeat, since no later holder has it. */
+  fence?: number;
+}
+
 export function toInfo({ key, now, holders, waiters }: Snapshot): LockInfo {
   const describe = ({ shared, permits, owner, meta, label, grace, since }: StoredWaiter): WaiterInfo => ({
     mode: shared ? "shared" : "exclusive",
@@ -81,11 +87,22 @@ function* batches(keys: string[]): Generator<string[]> {
   for (let i = 0; i < keys.length; i += MAX_KEYS) yield keys.slice(i, i + MAX_KEYS);
 }
 
+/** Says whether there was a holder to end, and who it was, as far as the store could say. */
+export async function force(
+  store: Store,
+  key: string,
+  options: ForceReleaseOptions,
+): Promise<{ released: boolean; ended: HolderInfo[] }> {
+  isKey("key", key);
+  const { held, ended } = await store.forceRelease(key, checkOptions(options, { fence: safeInteger(1) }).fence);
+  return { released: held, ended: toInfo(ended).holders };
+}
+
 /** Forces each key, a batch at a time, and says how many were held. */
 export async function forceEach(store: Store, keys: string[]): Promise<number> {
   let count = 0;
   for (const batch of batches(keys)) {
-    count += (await Promise.all(batch.map((key) => store.forceRelease(key)))).filter(Boolean).length;
+    count += (await Promise.all(batch.map((key) => store.forceRelease(key)))).filter(({ held }) => held).length;
   }
   return count;
 }

@@ -1,4 +1,4 @@
-import type { LeaseHandle } from "./handle.ts";
+import type { DetachOptions, LeaseHandle } from "./handle.ts";
 
 /**
  * The right to one or more keys, which expires unless it is renewed. A {@linkcode Locker} makes them.
@@ -64,10 +64,11 @@ export abstract class Lease implements AsyncDisposable {
 
   /**
    * Stops this side's renewal and release, and gives the handle. The key stays taken for the time left.
+   * A handle that may be delivered twice must be `singleUse`: each resume of a plain one is a holder.
    *
    * @throws {LockLostError} If the lease has ended.
    */
-  abstract detach(): Promise<LeaseHandle>;
+  abstract detach(options?: DetachOptions): Promise<LeaseHandle>;
 
   /** A handle for {@linkcode Locker.resume}. */
   abstract toJSON(): LeaseHandle;

@@ -1,16 +1,20 @@
+import { LockStoreError } from "../support/errors.ts";
 import { broadcasts, type Source, wakeups } from "./channels.ts";
-import { throwIfAlwaysLate, unreadable } from "./failure.ts";
+import { unreadable } from "./failure.ts";
 import type { Reply } from "./reply.ts";
 import type { CallOptions, Rest } from "./rest.ts";
 import type { Script } from "./script.ts";
 
-/** Sends a request again while its script finds that it is not recent. See lua/lib/recent.lua. */
-export async function whileLate<T>(key: string, send: () => Promise<Reply<T>>): Promise<Reply<T>> {
-  for (let tries = 1;; tries++) {
-    const reply = await send();
+/**
+ * Sends a request again while its script finds that it is not recent; see lua/lib/recent.lua. Each reply sets our
+ * estimate of the store's clock right for the next try. `send` is told how many were late before.
+ */
+export async function whileLate<T>(key: string, send: (late: number) => Promise<Reply<T>>): Promise<Reply<T>> {
+  for (let late = 0; late < 3; late++) {
+    const reply = await send(late);
     if ((reply as { status?: string }).status !== "late") return reply;
-    throwIfAlwaysLate(tries, key);
   }
+  throw new LockStoreError("timeout", key, new Error("each request took over 8 s to reach the store"));
 }
 
 /** The keys of one database that have one prefix. */

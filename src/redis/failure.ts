@@ -51,11 +51,6 @@ export function toStoreError(error: unknown, key: string, restToken?: string): L
   return new LockStoreError(code, key, cause);
 }
 
-/** Some scripts refuse a request that seems old. The reply sets our estimate of the clock right, for another try. */
-export function throwIfAlwaysLate(tries: number, key: string): void {
-  if (tries >= 3) throw new LockStoreError("timeout", key, new Error("each request took over 8 s to reach the store"));
-}
-
 export function unreadable(key: string): LockStoreError {
   return new LockStoreError("unreadable", key, new Error("the reply was not one of edge-lock's"));
 }

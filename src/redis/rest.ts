@@ -6,6 +6,7 @@ import type { Trial } from "./key_locking.ts";
 import { type Body, type Knowledge, knowledgeOf } from "./knowledge.ts";
 import { readReply, type Reply } from "./reply.ts";
 import { KEY_LOCKING, type Script } from "./script.ts";
+import { SyncToken } from "./sync_token.ts";
 import { joinWave } from "./waves.ts";
 
 /** Another caller's body is waited for this long, in case its request hangs or has ended with a Worker's. */
@@ -41,6 +42,7 @@ export class Rest {
   readonly known: Knowledge;
   #redis: RedisClient;
   #timeout: number;
+  #syncToken: SyncToken;
 
   constructor(redis: RedisClient, timeout: number) {
     this.#redis = redis;
@@ -48,14 +50,15 @@ export class Rest {
     this.endpoint = endpointOf(redis);
     this.identity = this.endpoint ? identityOf(this.endpoint) : redis;
     this.known = knowledgeOf(this.identity);
+    this.#syncToken = new SyncToken(redis, this.known);
   }
 
   /**
-   * The client, if its plain reads may reach a replica. Such a client sees another's writes only once it has had the
-   * reply to a later script, which brings its sync token up to date. It has no token before its first reply.
+   * The client, if it has a sync token or is about to get its first. Such a client sees another's writes only once it
+   * has had the reply to a later script.
    */
   get reader(): object | undefined {
-    return (this.#redis as { readYourWritesSyncToken?: string }).readYourWritesSyncToken ? this.#redis : undefined;
+    return this.#syncToken.isInUse ? this.#redis : undefined;
   }
 
   /** Runs a script, and gives its reply. An argument that is not text goes as JSON. */
@@ -73,7 +76,9 @@ export class Rest {
 
   /** Sends a plain command. */
   call<T>(send: (redis: RedisClient) => Promise<T>, options: CallOptions): Promise<T> {
-    return this.#withDeadline(this.#send(0, () => send(this.#redis)), options);
+    const call = { isAwaited: true };
+    const reply = this.#syncToken.during(this.#send(0, () => send(this.#redis)), call);
+    return this.#withDeadline(reply, options).finally(() => call.isAwaited = false);
   }
 
   async #withDeadline<T>(request: Promise<T>, { key, signal, timeout = Infinity }: CallOptions): Promise<T> {
@@ -93,7 +98,7 @@ export class Rest {
     const trial = known.keyLocking.newTrial();
     for (let reruns = 0;;) {
       try {
-        const reply = readReply<T>(await this.#sendScript(run, trial));
+        const reply = readReply<T>(await this.#syncToken.during(this.#sendScript(run, trial), run));
         if (!reply) throw unreadable(key);
         trial.succeeded(reply);
         if (reply.now) known.noteClock(reply.now);

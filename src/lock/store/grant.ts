@@ -35,6 +35,8 @@ export interface HeldGrant extends Grant {
   owned: boolean;
   /** A local turn's `maxHold`, which the store does not know. */
   limit?: Term;
+  /** How many of its single-use handles have been resumed. */
+  uses?: number;
   /** Another process may have resumed it, so only its holder's own call may release it. */
   hasHandle?: boolean;
 }

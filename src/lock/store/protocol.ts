@@ -185,11 +185,13 @@ export type Wakeup = GrantMessage | Interrupted | { status: "due"; due: number }
 /** ../lua/lib/renew.lua says what each kind does. */
 export type Renewal =
   | { kind: "prolong" | "set"; ttl: number; seq: number; maxHold?: number }
-  | { kind: "resume"; ttl: number };
+  | { kind: "resume"; ttl: number; claim?: { uses: number; by: string } };
 
 export interface Renewed {
   term: Term;
   seq: number;
+  /** How many single-use handles of the lease have been resumed. */
+  uses?: number;
   /** The lease has an `owner`. */
   owned: boolean;
   /** Set if it can be interrupted. */
@@ -231,6 +233,12 @@ export interface Snapshot {
   waiters: StoredWaiter[];
 }
 
+export interface Forced {
+  held: boolean;
+  /** The holders that it ended. It may lack most of a crowd's, and all if the request was resent. */
+  ended: Snapshot;
+}
+
 export type RequestOptions = Omit<CallOptions, "key">;
 
 /** Where leases live: one database, or a quorum of them. */
@@ -239,6 +247,8 @@ export interface Store {
   readonly hasQueue: boolean;
   /** The same object for all Lockers of this process that use the database. */
   readonly scope: object;
+  /** The caller's client, if it sees the last holder's writes only after a reply of its own. See `Rest.reader`. */
+  readonly reader?: object;
   acquire(request: LockRequest, token: string, attempt: Attempt, options: RequestOptions): Promise<Answer>;
   /** Gives null if the lease is gone. */
   renew(hold: LeaseRef, renewal: Renewal, options: RequestOptions): Promise<Renewed | null>;
@@ -249,5 +259,6 @@ export interface Store {
   inspect(keys: string[]): Promise<Snapshot[]>;
   /** Pages of the keys that start with `prefix`. A key may come twice, or be idle. */
   scan(prefix: string): AsyncIterable<string[]>;
-  forceRelease(key: string): Promise<boolean>;
+  /** Ends every holder, or the one with this fence. */
+  forceRelease(key: string, fence?: number): Promise<Forced>;
 }

@@ -96,7 +96,8 @@ export function quorum(databases: Store[]): Store {
         signal,
       );
       const renewed = answers as Renewed[];
-      return answers[0] && { term: shortest(renewed), seq: Math.max(...renewed.map(({ seq }) => seq)), owned: false };
+      const highest = (name: "seq" | "uses") => Math.max(...renewed.map((answer) => answer[name] ?? 0));
+      return answers[0] && { term: shortest(renewed), seq: highest("seq"), uses: highest("uses"), owned: false };
     },
 
     async release(lease, release, { timeout }) {
@@ -127,8 +128,9 @@ export function quorum(databases: Store[]): Store {
       }
     },
 
-    async forceRelease(key) {
-      return (await vote(key, (database) => database.forceRelease(key), () => true)).includes(true);
+    async forceRelease(key, fence) {
+      const answers = await vote(key, (database) => database.forceRelease(key, fence), () => true);
+      return answers.find(({ held }) => held) ?? answers[0];
     },
   };
   return store;

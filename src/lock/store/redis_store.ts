@@ -1,13 +1,13 @@
 import { FORCE_RELEASE, LOCK } from "../../generated/lock.ts";
 import type { Source } from "../../redis/channels.ts";
 import { type Database, whileLate } from "../../redis/database.ts";
-import { throwIfAlwaysLate } from "../../redis/failure.ts";
-import type { Reply } from "../../redis/reply.ts";
+import { list, type Reply } from "../../redis/reply.ts";
 import { stamp } from "../../support/time.ts";
 import { toGrant, toTerm } from "./grant.ts";
 import {
   type Answer,
   type Attempt,
+  type Forced,
   type Grant,
   type GrantMessage,
   idOf,
@@ -21,6 +21,7 @@ import {
   type Snapshot,
   type Step,
   type Store,
+  type StoredHolder,
   type Wakeup,
 } from "./protocol.ts";
 import { readSnapshots } from "./snapshot.ts";
@@ -38,22 +39,28 @@ export class RedisStore implements Store {
     return this.database.scope;
   }
 
+  get reader(): object | undefined {
+    return this.database.rest.reader;
+  }
+
   wakeups(token: string): Source<Wakeup> | undefined {
     return this.database.wakeups(idOf(token));
   }
 
   async acquire(request: LockRequest, token: string, attempt: Attempt, options: RequestOptions): Promise<Answer> {
-    type Fields = GrantMessage | Exclude<Answer, Grant> | { status: "again" } | { status: "late" };
+    type Fields = GrantMessage | Exclude<Answer, Grant> | { status: "again" };
     const { keys, ask, maxWaiters, step = PLAIN } = request;
     // `again` comes from a crowd that had more dead entries than one script prunes.
-    for (let late = 0;;) {
-      const sent = stamp();
-      const fields = { maxWaiters, ...attempt, resent: late || undefined };
-      const reply = await this.#run<Fields>(step, keys, [token, ask], fields, options);
+    while (true) {
+      let sent = stamp();
+      const reply = await whileLate(keys[0], (late) => {
+        if (late) sent = stamp();
+        const fields = { maxWaiters, ...attempt, resent: late || undefined };
+        return this.#run<Fields>(step, keys, [token, ask], fields, options);
+      });
       if (reply.status === "granted") return toGrant(reply, request, token, { sent, now: reply.now });
       if (reply.status === "queued") return { ...reply, sent };
-      if (reply.status === "late") throwIfAlwaysLate(++late, keys[0]);
-      else if (reply.status !== "again") return reply;
+      if (reply.status !== "again") return reply;
     }
   }
 
@@ -62,8 +69,8 @@ export class RedisStore implements Store {
     const { keys, token, fence, interruptible } = lease;
     const sent = stamp();
     const reply = await this.#run<Fields>(PLAIN, keys, [token, fence], { ...renewal, interruptible }, options);
-    const { held, seq, owned, grace, interrupted, now } = reply;
-    return held ? { seq, owned, grace, interrupted, term: toTerm(reply, { sent, now }) } : null;
+    const { held, seq, uses, owned, grace, interrupted, now } = reply;
+    return held ? { seq, uses, owned, grace, interrupted, term: toTerm(reply, { sent, now }) } : null;
   }
 
   release({ keys, token, fence, rest }: LeaseRef, release: Release, options: RequestOptions): Promise<Released> {
@@ -75,15 +82,18 @@ export class RedisStore implements Store {
     return this.#run(release.step ?? PLAIN, rest ? [...keys, ...rest] : keys, [token, fence], fields, options);
   }
 
-  async forceRelease(key: string): Promise<boolean> {
-    type Fields = { held: boolean; again?: true; late?: true; last: string };
+  async forceRelease(key: string, fence?: number): Promise<Forced> {
+    type Fields = { held: boolean; ended: StoredHolder[]; again?: boolean; last?: string; cursor?: string };
     const token = crypto.randomUUID();
-    for (let last = "", late = 0;;) {
-      const reply: Fields = await this.#run<Fields>(FORCE, [key], [token, last], {}, {});
-      if (!reply.again) return reply.held;
-      if (reply.late) throwIfAlwaysLate(++late, key);
-      last = reply.last;
-    }
+    const holders: StoredHolder[] = [];
+    let reply: Reply<Fields> | undefined;
+    do {
+      const { last = "", cursor }: Partial<Fields> = reply ?? {};
+      const fields = { fence: fence?.toString(), cursor };
+      reply = await whileLate(key, () => this.#run<Fields>(FORCE, [key], [token, last], fields, {}));
+      holders.push(...list<StoredHolder>(reply.ended));
+    } while (reply.again);
+    return { held: reply.held, ended: { key, now: reply.now, holders, waiters: [] } };
   }
 
   inspect(keys: string[]): Promise<Snapshot[]> {

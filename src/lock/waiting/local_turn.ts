@@ -5,7 +5,7 @@ import { Inbox } from "../../support/inbox.ts";
 import { isWorkers, showLife, SILENCE } from "../../support/runtime.ts";
 import { perScope } from "../../redis/scope.ts";
 import { type Busy, HARMLESS_TTL, type Store } from "../store/protocol.ts";
-import { ignore, now, since } from "../../support/time.ts";
+import { ignore, now, since, within } from "../../support/time.ts";
 import { keepAlive } from "../events.ts";
 import type { Settings } from "../options.ts";
 import type { HeldGrant } from "../store/grant.ts";
@@ -24,6 +24,8 @@ interface Caller {
   state: "waiting" | "holding" | "gone";
   /** What it holds, or has been passed and has yet to notice. */
   grant?: HeldGrant;
+  /** The client of the caller that passed it on, if that has a sync token. */
+  passedBy?: object;
   /** How many turns this grant had before. */
   turnsBefore: number;
   /** How many in a row gave up as the first, before this one. */
@@ -72,7 +74,7 @@ export class LocalTurn {
 
   /** Waits behind the neighbours. Gives the key if one passed it on, or undefined when it is time to ask the store. */
   async wait(end: number, onWait: () => (AbortSignal | undefined)[]): Promise<HeldGrant | Busy | undefined> {
-    if (this.#hasCome()) return this.#takeUp();
+    if (this.#hasCome()) return await this.#takeUp([]);
     if (this.#line.length - 2 >= this.settings.maxWaiters) return { ...this.#busy(), limit: "waiters" };
     if (now() >= end) return this.#busy();
 
@@ -82,7 +84,7 @@ export class LocalTurn {
     try {
       do {
         (await inbox.next(Math.min(this.#nap(), end - now())))?.throwIfAborted();
-        if (this.#hasCome()) return this.#takeUp();
+        if (this.#hasCome()) return await this.#takeUp(onWait());
       } while (now() < end);
       return this.#busy();
     } finally {
@@ -124,7 +126,7 @@ export class LocalTurn {
       limit: undefined,
     };
     if (!isAmple(passed, ttl, grant.roundTrip) || grant.provisional && ttl > HARMLESS_TTL) return false;
-    Object.assign(next, { grant: passed, turnsBefore: turnsBefore + 1 });
+    Object.assign(next, { grant: passed, passedBy: this.store.reader, turnsBefore: turnsBefore + 1 });
     this.#hasPassedOn = true;
     return true;
   }
@@ -162,13 +164,25 @@ export class LocalTurn {
     return true;
   }
 
-  #takeUp(): HeldGrant | undefined {
-    const { grant } = this.#me;
-    if (grant && isAmple(grant, this.settings.ttl, grant.roundTrip)) return grant;
+  async #takeUp(signals: (AbortSignal | undefined)[]): Promise<HeldGrant | undefined> {
+    const isUsable = (grant?: HeldGrant) => grant && isAmple(grant, this.settings.ttl, grant.roundTrip);
+    const { grant, passedBy } = this.#me;
+    const { reader } = this.store;
+    this.#stopLooking = showLife(this.#me);
+    // Another client made the last turn's writes, so this one needs a reply of its own before it reads.
+    const isCurrent = !reader || reader === passedBy || isUsable(grant) && await this.#renew(grant!, signals);
+    // Meanwhile a neighbour may have taken this caller for dead, and given the key back.
+    if (isCurrent && isUsable(this.#me.grant)) return grant;
     this.#giveBack(this.#me);
     this.#me.turnsBefore = 0;
-    this.#stopLooking = showLife(this.#me);
     return undefined;
+  }
+
+  async #renew(grant: HeldGrant, signals: (AbortSignal | undefined)[]): Promise<boolean> {
+    const sent = this.store.renew(grant, { kind: "prolong", ttl: Math.ceil(this.settings.ttl), seq: ++grant.seq }, {});
+    const renewed = await within(sent.catch(() => null), Infinity, () => null, ...signals);
+    if (renewed) Object.assign(grant, { term: renewed.term, provisional: false, renewAt: undefined });
+    return renewed !== null;
   }
 
   /** The next in line looks most often, and less so the longer the first has been there. */

@@ -75,6 +75,8 @@ export class Waiter implements Goal<Wakeup, Result> {
 
   /** A pushed grant that cannot be taken as it is gives undefined, and is confirmed by a request. */
   #believe(message: Reply<GrantMessage>): Ending | undefined {
+    // A wake-up brings no sync token, so the caller could read what was there before the last holder's writes.
+    if (this.store.reader) return undefined;
     const { ttl } = this.request.ask;
     const latest = this.#queued!;
     // It is timed from the last answer, and that answer may have come after it and found it gone.

@@ -2,7 +2,7 @@
 -- See request.lua for KEYS and ARGV.
 --
 -- ARGV[2]: the lease's fence, or 0 for any.
--- The request: `{ kind, ttl, seq?, maxHold?, interruptible? }`, where `kind` is
+-- The request: `{ kind, ttl, seq?, maxHold?, interruptible?, claim? }`, where `kind` is
 --   prolong  leave at least `ttl`
 --   set      leave exactly `ttl`
 --   resume   prolong, for a new holder of the handle, which has no `seq` yet
@@ -11,7 +11,9 @@
 -- `maxHold` limits a lease that had no limit in the store.
 -- `interruptible` is `{ grace, arrival, channel? }`: where it listens, and what an earlier release's
 -- hand-over drops.
--- Reply: `{ held: false }`, or `{ held: true, expires, final?, seq, owned, grace?, interrupted? }`.
+-- `claim` is `{ uses, by }`, from the resume of a single-use handle. A holder counts such resumes in `uses`, and a
+-- handle is good only while that count is what it was when the handle was made. `by` names the call, for a resend.
+-- Reply: `{ held: false }`, or `{ held: true, expires, final?, seq, uses?, owned, grace?, interrupted? }`.
 local Clock = require("redis.lib.clock")
 local Reply = require("redis.lib.reply")
 local Limits = require("lock.lib.limits")
@@ -30,6 +32,10 @@ local function hasFence(holder, fence)
   return fence == 0 or fence >= first and fence <= first + (holder.spareFences or 0)
 end
 
+local function isUsedUp(holder)
+  return Request.claim and (holder.uses or 0) > Request.claim.uses and holder.usedBy ~= Request.claim.by
+end
+
 local function renewOn(record, holder)
   local seq = Request.kind == "resume" and holder.seq + RESUME_GAP or Request.seq
   if seq <= (holder.cut or 0) then
@@ -46,6 +52,10 @@ local function renewOn(record, holder)
     holder.arrival = holder.arrival or Request.interruptible.arrival
     holder.channel = Request.interruptible.channel
   end
+  if Request.claim then
+    holder.uses = Request.claim.uses + 1
+    holder.usedBy = Request.claim.by
+  end
   holder.seq = math.max(holder.seq, seq)
   holder.cut = shortens and seq or holder.cut
 end
@@ -55,7 +65,7 @@ local function renew()
   local parts = {}
   for position, record in ipairs(records) do
     local holder = Holders.find(record, Request.token)
-    if not holder or not hasFence(holder, tonumber(ARGV[2])) then
+    if not holder or not hasFence(holder, tonumber(ARGV[2])) or isUsedUp(holder) then
       return Reply.encode({ held = false })
     end
     parts[position] = { record = record, holder = holder }
@@ -72,6 +82,7 @@ local function renew()
   answer.expires = term.expires
   answer.final = term.final
   answer.grace = first.grace
+  answer.uses = first.uses
   commit(records)
   return Reply.encode(answer)
 end
