@@ -46,6 +46,5 @@ export type { JobOutcome } from "./src/jobs/outcome.ts";
 export type { PauseTime } from "./src/jobs/pause.ts";
 export type { RetryOptions } from "./src/jobs/retry.ts";
 
-export { consoleLogger } from "./src/observe/logger.ts";
-export { sample } from "./src/observe/sample.ts";
+export { consoleLogger, sample } from "./src/observe/listeners.ts";
 export { UsageStats, type UsageStatsOptions, type UsageTotals } from "./src/observe/stats.ts";

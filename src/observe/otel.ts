@@ -6,7 +6,7 @@
 import { type Meter, metrics, SpanStatusCode, trace, type Tracer } from "@opentelemetry/api";
 import type { LockListener } from "../lock/events.ts";
 import { LockError } from "../support/errors.ts";
-import { ending } from "./ending.ts";
+import { ending } from "./listeners.ts";
 
 /** Options for {@linkcode otelListener}. */
 export interface OtelOptions {

@@ -1,10 +1,12 @@
+import { STATS_ADD, STATS_READ } from "../generated/observe.ts";
 import { callable, checkOptions, duration, expect, text } from "../support/check.ts";
 import type { LockListener } from "../lock/events.ts";
 import type { RedisClient } from "../redis/client.ts";
 import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "../redis/connect.ts";
-import { Counters } from "./counters.ts";
+import type { Database } from "../redis/database.ts";
+import { list } from "../redis/reply.ts";
 import { DAY, ignore, sleep } from "../support/time.ts";
-import { ending } from "./ending.ts";
+import { ending } from "./listeners.ts";
 
 /** Options for {@linkcode UsageStats}. */
 export interface UsageStatsOptions extends ConnectionOptions {
@@ -32,6 +34,7 @@ export interface UsageTotals {
 
 const RULES = { ...CONNECTION_RULES, redis: isClient, keep: duration(1_000, 3_650 * DAY), onError: callable };
 const isTag = text(1, 256);
+const CALL = { key: "stats" };
 
 /**
  * Adds up lock usage in Redis, by the `tags` of each call. No lock waits for it.
@@ -50,7 +53,7 @@ const isTag = text(1, 256);
  * ```
  */
 export class UsageStats {
-  #counters: Counters;
+  #database: Database;
   #pending = new Set<Promise<void>>();
   /** Give this to a Locker's `onEvent`. */
   readonly listener: LockListener;
@@ -58,7 +61,7 @@ export class UsageStats {
   /** Checks the options, and sends nothing. */
   constructor(options: UsageStatsOptions) {
     const { redis, keep = 30 * DAY, onError = ignore, ...connection } = checkOptions(options, RULES, ["redis"]);
-    this.#counters = new Counters(connect(redis, connection), Math.ceil(keep));
+    this.#database = connect(redis, connection);
     this.listener = (event) => {
       const part = ending(event);
       if (!part) return;
@@ -68,7 +71,7 @@ export class UsageStats {
         : { held: event.held };
       // After a turn of the event loop, or the SDK would put this in one pipeline with the lock's next request.
       const added: Promise<void> = sleep(0)
-        .then(() => this.#counters.add(`${event.id}:${part}`, event.tags, amounts))
+        .then(() => this.#add(`${event.id}:${part}`, event.tags, amounts, Math.ceil(keep)))
         .catch(onError).catch(ignore).then(() => void this.#pending.delete(added));
       this.#pending.add(added);
       return added;
@@ -81,14 +84,15 @@ export class UsageStats {
   }
 
   /** The names of the tags in use, sorted. */
-  tags(): Promise<string[]> {
-    return this.#counters.tags();
+  async tags(): Promise<string[]> {
+    return (await this.#read("tags", "SMEMBERS")).sort();
   }
 
   /** The values that `tag` has had, sorted. */
   async values(tag: string): Promise<string[]> {
     isTag("tag", tag);
-    return await this.#counters.values(tag);
+    const fields = await this.#read(`tag:${tag}`, "HKEYS");
+    return [...new Set(fields.map((field) => field.slice(field.indexOf(":") + 1)))].sort();
   }
 
   /** The totals for one value of a tag, or without arguments, for everything. */
@@ -96,8 +100,24 @@ export class UsageStats {
     const [tag = "", value = ""] = of;
     if (of.length) isTag("tag", tag);
     expect(!of.length || typeof of[1] === "string", "value", "a string");
-    const [grants, refusals, others, waited, held] = await this.#counters
-      .read(tag, value, ["grants", "refusals", "others", "waited", "held"]);
+    const fields = ["grants", "refusals", "others", "waited", "held"].map((counter) => `${counter}:${value}`);
+    const [grants, refusals, others, waited, held] = (await this.#read(`tag:${tag}`, "HMGET", ...fields)).map(Number);
     return { requests: grants + refusals + others, grants, refusals, waited, held };
+  }
+
+  /** lua/stats_add.lua gives the format. */
+  async #add(id: string, tags: Record<string, string>, amounts: Record<string, number>, keep: number): Promise<void> {
+    const pairs = [["", ""], ...Object.entries(tags)];
+    const keys = this.#names(`added:${id}`, "tags", ...pairs.map(([tag]) => `tag:${tag}`));
+    await this.#database.rest.run(STATS_ADD, keys, [pairs, amounts, keep], CALL);
+  }
+
+  async #read(key: string, ...command: string[]): Promise<string[]> {
+    const { items } = await this.#database.rest.run<{ items: string[] }>(STATS_READ, this.#names(key), [command], CALL);
+    return list(items);
+  }
+
+  #names(...keys: string[]): string[] {
+    return keys.map((key) => this.#database.name("stats1", key));
   }
 }
