@@ -1,8 +1,12 @@
 import { parseArgs } from "node:util";
 import { isName } from "../jobs/options.ts";
 import { Failure } from "./failure.ts";
+import { UNITS } from "./output.ts";
 
-export const HELP = `edge-lock: see and mend the locks and jobs in an Upstash Redis database
+/** The same as in deno.json and package.json, which a test checks. */
+export const VERSION = "0.1.0";
+
+export const HELP = `edge-lock: see and mend the locks and jobs in a Redis database
 
   list [PREFIX]            the keys that are held or waited for     --json --watch
   show KEY                 one key's holders and queue              --json --watch
@@ -17,17 +21,18 @@ export const HELP = `edge-lock: see and mend the locks and jobs in an Upstash Re
   clear [PREFIX]           release every key that list shows        --yes
   run KEY -- COMMAND ...   run a command under the lock
   doctor                   try every feature on scratch keys        --json
+  proxy                    a local store, not for production; see proxy --help
 
 Options
   --prefix NAME       the Locker's prefix option (default edge-lock)
-  --dotenv FILE       read the URL and token from this file first
+  --dotenv FILE       read the variables from this file first
   --interval TIME     how often --watch looks again (default 2s); q ends it
   -h, --help
   -v, --version
 
-Options of interrupt
-  --reason TEXT       tell them why
-  --fence N           ask only the holder that has this fence
+Options of interrupt and release
+  --fence N           only the holder with this FENCE in show, so that a repeat spares the next holder
+  --reason TEXT       tell those who are interrupted why
 
 Options of run
   --wait TIME         give up after this long; 0 tries once (default: wait for ever)
@@ -90,7 +95,7 @@ const COMMANDS = {
   jobs: { operands: ["[NAME]"], flags: VIEW },
   stats: { operands: ["[TAG]"], flags: VIEW },
   interrupt: { operands: ["KEY"], flags: ["json", "reason", "fence"] },
-  release: { operands: ["KEY"], flags: ["json"] },
+  release: { operands: ["KEY"], flags: ["json", "fence"] },
   clear: { operands: ["[PREFIX]"], flags: ["yes"] },
   run: {
     operands: ["KEY"],
@@ -111,7 +116,7 @@ function formOf(command: Invocation["command"], flags: Flags): [name: string, Fo
   return [command, COMMANDS[command]];
 }
 
-export type Flags = {
+type Flags = {
   [Name in keyof typeof OPTIONS]?: typeof OPTIONS[Name]["type"] extends "string" ? string : boolean;
 };
 
@@ -122,6 +127,7 @@ export interface Invocation {
   flags: Flags;
   /** What `run` runs. */
   program: string[];
+  fence?: number;
 }
 
 export function parseInvocation(args: string[]): Invocation | "help" | "version" {
@@ -134,6 +140,7 @@ export function parseInvocation(args: string[]): Invocation | "help" | "version"
   if (flags.help || !args.length || positionals[0] === "help") return "help";
   if (flags.version || positionals[0] === "version") return "version";
   const command = positionals[0] as Invocation["command"];
+  if (positionals[0] === "proxy") throw new Failure("proxy takes only its own options, after it; try proxy --help");
   if (!Object.hasOwn(COMMANDS, command)) throw new Failure(`unknown command: ${command ?? "none given"}; try --help`);
   const [formName, form] = formOf(command, flags);
 
@@ -148,5 +155,23 @@ export function parseInvocation(args: string[]): Invocation | "help" | "version"
   if (stray) throw new Failure(`--${stray} does not go with ${formName}`);
   if (flags.grace !== undefined && !flags.interruptible) throw new Failure("--grace needs --interruptible");
   if (command === "jobs" && operands.length) isName("NAME", operands[0]);
-  return { command, operands, flags, program };
+  return { command, operands, flags, program, fence: parseFence(flags.fence) };
+}
+
+function parseFence(text: string | undefined): number | undefined {
+  if (text === undefined) return undefined;
+  if (/^\d+$/.test(text) && Number(text) > 0 && Number.isSafeInteger(Number(text))) return Number(text);
+  throw new Failure(`--fence takes a number from the FENCE column of show: ${text || "none given"}`);
+}
+
+const PART = /(\d+(?:\.\d+)?)(ms|[smhd])/g;
+
+/** Reads `30s`, `1m30s` or `0`. A bare number is refused: flock(1) means seconds by it, and the library milliseconds. */
+export function parseDuration(flag: string, text: string | undefined): number | undefined {
+  if (text === undefined) return undefined;
+  if (text === "0") return 0;
+  if (!text || text.replace(PART, "")) {
+    throw new Failure(`--${flag} takes a duration such as 500ms, 30s or 5m: ${text}`);
+  }
+  return [...text.matchAll(PART)].reduce((sum, [, amount, unit]) => sum + Number(amount) * UNITS[unit], 0);
 }

@@ -11,27 +11,31 @@ export class Failure extends Error {
   }
 }
 
-/** Where the credentials came from. */
-type Origins = Record<"url" | "token", { origin: string }>;
+/** A variable that was found. `origin` names it and its place, and messages give that and never the value. */
+export type Setting = Record<"value" | "origin", string>;
+/** With no token, the URL is a redis:// one. */
+export type Credentials = { url: Setting; token?: Setting };
 
-function causeOf(code: LockStoreErrorCode, credentials?: Origins): string {
-  const database = credentials ? `the database (${credentials.url.origin})` : "the database";
+function causeOf(code: LockStoreErrorCode, { url, token }: Credentials): string {
+  const database = `the database (${url.origin})`;
   return {
-    unauthorized: `the database refused the token${credentials ? ` (${credentials.token.origin})` : ""}`,
+    unauthorized: token
+      ? `the database refused the token (${token.origin})`
+      : `${database} refused the user or password`,
     quota: `${database} is over its quota, or is being throttled`,
     timeout: `${database} did not answer in time`,
     unreachable: `cannot reach ${database}`,
-    unreadable: `${database} did not answer as a Redis REST API does`,
+    unreadable: `${database} did not answer as ${token ? "a Redis REST API" : "Redis"} does`,
     rejected: `${database} refused a command`,
   }[code];
 }
 
-export function toFailure(error: unknown, credentials?: Origins): Failure {
+export function toFailure(error: unknown, credentials?: Credentials): Failure {
   if (error instanceof Failure) return error;
   if (error instanceof LockBusyError) return new Failure(error.message, EXIT.busy);
   if (error instanceof LockInterruptedError) return new Failure(error.message, EXIT.interrupted);
   if (error instanceof LockLostError) return new Failure(error.message, EXIT.lost);
-  if (error instanceof LockStoreError) {
+  if (error instanceof LockStoreError && credentials) {
     return new Failure(`${causeOf(error.code, credentials)}: ${(error.cause as Error).message}`, EXIT.store);
   }
   const { code, message } = error as Error & { code?: string };

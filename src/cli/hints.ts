@@ -1,13 +1,10 @@
 // What the user may have meant, when a command finds nothing.
 import { JOB_KIND, parseKey, pauseKeyOf } from "../jobs/keys.ts";
-import { recordsOf } from "../jobs/survey.ts";
+import { JobRecords } from "../jobs/records.ts";
 import { engineOf } from "../lock/engine.ts";
 import { MAX_KEYS } from "../lock/options.ts";
-import type { Locker } from "../locker.ts";
-import type { RedisClient } from "../redis/client.ts";
-import type { Flags } from "./arguments.ts";
-import { formatDuration } from "./duration.ts";
-import { shellWord } from "./output.ts";
+import type { Context } from "./connection.ts";
+import { formatDuration, shellWord } from "./output.ts";
 
 /** The scan stops after this many pages of about 1,000 keys. */
 const PAGES = 10;
@@ -24,29 +21,18 @@ interface Name {
   key: string;
 }
 
-/** Looks for hints, which a command does only when it has found nothing. */
-export type Hints = () => Promise<string[]>;
-
-/** Where the command looked. */
-export interface Place {
-  redis: RedisClient;
-  locker: Locker;
-  prefix: string;
-  flags: Flags;
-}
-
 /**
  * Lines that name the locks and jobs whose names are near `text`, and the other prefixes in use. With no `text`, only
  * the prefixes. A failure gives no lines, since the command has its answer, and some tokens may not scan.
  */
-export async function findHints(place: Place, text?: string): Promise<string[]> {
+export async function findHints(context: Context, text?: string): Promise<string[]> {
   try {
-    const { names, isWhole } = await scanSome(place);
-    const here = names.filter(({ prefix }) => prefix === place.prefix);
-    const elsewhere = names.filter(({ prefix }) => prefix !== place.prefix && !DOCTORS_PREFIX.test(prefix));
+    const { names, isWhole } = await scanSome(context);
+    const here = names.filter(({ prefix }) => prefix === context.prefix);
+    const elsewhere = names.filter(({ prefix }) => prefix !== context.prefix && !DOCTORS_PREFIX.test(prefix));
     return [
-      ...text === undefined ? [] : await nearJobs(place, here, text),
-      ...text ? await nearLocks(place, here, text) : [],
+      ...text === undefined ? [] : await nearJobs(context, here, text),
+      ...text ? await nearLocks(context, here, text) : [],
       ...otherPrefixes(elsewhere, text),
       ...isWhole ? [] : [`only about ${PAGES},000 keys were searched for near keys and other prefixes`],
     ];
@@ -55,14 +41,13 @@ export async function findHints(place: Place, text?: string): Promise<string[]> 
   }
 }
 
-async function scanSome({ redis, locker }: Place): Promise<{ names: Name[]; isWhole: boolean }> {
-  const [{ rest }] = engineOf(locker).databases;
+async function scanSome({ redis, database }: Context): Promise<{ names: Name[]; isWhole: boolean }> {
   const found = new Set<unknown>();
   let cursor = "0";
   let pages = 0;
   do {
     const scan = () => redis.scan(cursor as never, { match: "*#*:*", count: 1000 });
-    const [next, page] = await rest.call(scan, { key: "" }) as [unknown, unknown[]];
+    const [next, page] = await database.rest.call(scan, { key: "" }) as [unknown, unknown[]];
     cursor = String(next);
     for (const name of page) found.add(name);
   } while (cursor !== "0" && ++pages < PAGES);
@@ -74,7 +59,7 @@ async function scanSome({ redis, locker }: Place): Promise<{ names: Name[]; isWh
   return { names, isWhole: cursor === "0" };
 }
 
-async function nearLocks({ locker }: Place, names: Name[], text: string): Promise<string[]> {
+async function nearLocks({ locker }: Context, names: Name[], text: string): Promise<string[]> {
   const keys = nearest(names.filter(({ kind }) => kind === "lock").map(({ key }) => key), text);
   const used: string[] = [];
   for (let i = 0; i < Math.min(keys.length, MOST_INSPECTED) && used.length <= MOST_NAMED; i += MAX_KEYS) {
@@ -88,31 +73,33 @@ async function nearLocks({ locker }: Place, names: Name[], text: string): Promis
  * A pause under this very name is read even if the scan did not reach it. Any paused group is near, since Redis does
  * not know its jobs.
  */
-async function nearJobs({ locker, flags }: Place, names: Name[], text: string): Promise<string[]> {
+async function nearJobs(context: Context, names: Name[], text: string): Promise<string[]> {
   const keys = names.flatMap(({ kind, key }) => kind === JOB_KIND && parseKey(key) || []);
   const seen = new Set(keys.map(({ name }) => name));
   const near = text ? [text, ...nearest([...seen], text)] : [];
   const paused = keys.filter((key) => key.role === "pause" && (!text || key.of === "group")).map(({ name }) => name);
   const shown = [...new Set([...near, ...paused])].slice(0, MOST_NAMED);
-  const pauses = await recordsOf(locker)
+  const pauses = await new JobRecords(context.database, "")
     .timed(shown.flatMap((name) => [pauseKeyOf("job", name), pauseKeyOf("group", name)]));
 
   return shown.flatMap((name, i) => {
     const [own, group] = [pauses[2 * i].left, pauses[2 * i + 1].left];
     const word = shellWord(name);
-    const see = `see \`${jobsCommand(name, flags)}\``;
+    const see = `see ${suggestion(context, "jobs", name)}`;
     if (own) return [`the job ${word} is paused for ${formatDuration(own)}; ${see}`];
     if (group) return [`the pauseGroup ${word} is paused for ${formatDuration(group)}; ${see}`];
     return seen.has(name) ? [`there is a job ${word}; ${see}`] : [];
   });
 }
 
-/** The command that shows a job, in the same database and under the same prefix. */
-function jobsCommand(name: string, flags: Flags): string {
-  const kept = (["prefix", "dotenv"] as const).flatMap((flag) =>
-    flags[flag] ? `--${flag}=${shellWord(flags[flag])}` : []
+/** A command to paste into a shell, for the same database and prefix. */
+export function suggestion({ flags }: Context, command: string, operand: string): string {
+  const kept = (["prefix", "dotenv"] as const).flatMap((name) =>
+    flags[name] ? `--${name}=${shellWord(flags[name])}` : []
   );
-  return ["edge-lock jobs", ...kept, ...name.startsWith("-") ? ["--"] : [], shellWord(name)].join(" ");
+  return `\`${
+    ["edge-lock", command, ...kept, ...operand.startsWith("-") ? ["--"] : [], shellWord(operand)].join(" ")
+  }\``;
 }
 
 /** Those that have a near key come first. */

@@ -5,57 +5,47 @@
  * @module
  */
 import process from "node:process";
-import { Redis } from "@upstash/redis";
+import { engineOf } from "../lock/engine.ts";
 import { Locker } from "../locker.ts";
-import { UsageStats } from "../observe/stats.ts";
-import { HELP, parseInvocation } from "./arguments.ts";
-import { readCredentials } from "./credentials.ts";
-import { display } from "./display.ts";
+import { HELP, parseInvocation, VERSION } from "./arguments.ts";
+import { connect, readCredentials } from "./connection.ts";
 import { doctor } from "./doctor/doctor.ts";
 import { toFailure } from "./failure.ts";
-import { findHints } from "./hints.ts";
-import { interrupt } from "./interrupt.ts";
-import { mendJob } from "./job_mend.ts";
-import { jobsView } from "./job_view.ts";
-import { clear, release } from "./mend.ts";
-import { tell } from "./output.ts";
-import { requestView } from "./request_view.ts";
+import { mendJob, showJobs } from "./jobs.ts";
+import { clear, interrupt, list, release, show, stats } from "./locks.ts";
+import { print, tell } from "./output.ts";
+import { showRequest } from "./requests.ts";
 import { announceWait, run } from "./run.ts";
-import { literalPart } from "./search.ts";
-import { VERSION } from "./version.ts";
-import { listView, showView, statsView } from "./views.ts";
 
 async function main(args: string[]): Promise<number> {
+  if (args[0] === "proxy") return await (await import("../proxy/main.ts")).serve(args.slice(1));
   const invocation = parseInvocation(args);
   if (typeof invocation === "string") {
-    console.log(invocation === "help" ? HELP : VERSION);
+    print(invocation === "help" ? HELP : VERSION);
     return 0;
   }
-  const { command, operands, flags } = invocation;
-  const [operand = ""] = operands;
-  const { prefix = "edge-lock" } = flags;
+  const { command, flags, flags: { prefix = "edge-lock" } } = invocation;
+  const jobs = flags.unpause || flags["clear-unique"] ? mendJob : showJobs;
+  const commands = {
+    list,
+    show: flags.idempotency ? showRequest : show,
+    jobs,
+    stats,
+    interrupt,
+    release,
+    clear,
+    run,
+    doctor,
+  };
   const credentials = readCredentials(flags.dotenv);
-  if (credentials.warning) tell(credentials.warning);
-  const redis = new Redis({ url: credentials.url.value, token: credentials.token.value, retry: { retries: 2 } });
-  const locker = new Locker({ redis, prefix, onEvent: command === "run" ? announceWait : [] });
-  const hintsFor = (text?: string) => () => findHints({ redis, locker, prefix, flags }, text);
-  return await {
-    list: () => display(listView(locker, operand), flags, hintsFor(literalPart(operand))),
-    show: () =>
-      flags.idempotency
-        ? display(requestView(locker, operand, operands[1]), flags, hintsFor())
-        : display(showView(locker, operand), flags, hintsFor(operand)),
-    jobs: () =>
-      flags.unpause || flags["clear-unique"]
-        ? mendJob(locker, operand, flags, hintsFor())
-        : display(jobsView(locker, operands[0]), flags, hintsFor(operand)),
-    stats: () => display(statsView(new UsageStats({ redis, prefix }), operand), flags),
-    interrupt: () => interrupt(locker, operand, flags, hintsFor(operand)),
-    release: () => release(locker, operand, flags, hintsFor(operand)),
-    clear: () => clear(locker, operand, flags),
-    run: () => run(locker, invocation),
-    doctor: () => doctor(redis, credentials, flags),
-  }[command]().catch((error) => Promise.reject(toFailure(error, credentials)));
+  try {
+    const redis = await connect(credentials);
+    const locker = new Locker({ redis, prefix, onEvent: command === "run" ? announceWait : [] });
+    const [database] = engineOf(locker).databases;
+    return await commands[command]({ ...invocation, credentials, redis, prefix, locker, database });
+  } catch (error) {
+    throw toFailure(error, credentials);
+  }
 }
 
 // A reader such as `head` may close the pipe early.

@@ -1,6 +1,8 @@
 import process from "node:process";
 import { printable } from "../support/printable.ts";
+import { DAY } from "../support/time.ts";
 
+export const UNITS: Record<string, number> = { d: DAY, h: 3_600_000, m: 60_000, s: 1_000, ms: 1 };
 const CODES = { bold: 1, red: 31, green: 32, yellow: 33 };
 const WIDE = /[\p{Emoji_Presentation}\p{sc=Han}\p{sc=Hangul}\u3000-\u30ff\uff01-\uff60]|\ufe0f/u;
 const graphemes = new Intl.Segmenter();
@@ -20,10 +22,11 @@ export function paint(style: keyof typeof CODES, text: string): string {
   return wanted ? `\x1b[${CODES[style]}m${text}\x1b[0m` : text;
 }
 
-/** Aligned columns under a bold heading, with every cell made safe to print. */
-export function table(heading: string[], rows: (string | number)[][]): string {
-  const cells = [heading, ...rows].map((row) => row.map((cell) => printable(String(cell))));
-  const widths = heading.map((_, i) => cells.reduce((most, row) => Math.max(most, width(row[i])), 0));
+/** Aligned columns under a bold heading, with every cell made safe to print. One with no value shows a dash. */
+export function table(heading: string, rows: (string | number | null | undefined)[][]): string {
+  const columns = heading.split(" ");
+  const cells = [columns, ...rows].map((row) => columns.map((_, i) => printable(String(row[i] ?? "-"))));
+  const widths = columns.map((_, i) => cells.reduce((most, row) => Math.max(most, width(row[i])), 0));
   const [first, ...rest] = cells.map((row) =>
     row.map((cell, i) => cell + " ".repeat(widths[i] - width(cell))).join("  ").trimEnd()
   );
@@ -44,6 +47,12 @@ export function shellWord(text: string): string {
 
 export function counted(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? "" : "s"}`;
+}
+
+export function formatDuration(ms?: number | null): string {
+  if (ms === undefined || ms === null) return "-";
+  const [unit, size] = Object.entries(UNITS).find(([, size]) => ms >= size) ?? ["ms", 1];
+  return `${(ms / size).toFixed(unit === "ms" ? 0 : 1)}${unit}`;
 }
 
 function width(text: string): number {

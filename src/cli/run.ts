@@ -4,12 +4,11 @@ import { engineOf, runUnder } from "../lock/engine.ts";
 import type { LockEvent } from "../lock/events.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import { toKeys } from "../lock/options.ts";
-import type { Locker } from "../locker.ts";
 import { onAbort } from "../support/abort.ts";
 import { ignore, within } from "../support/time.ts";
-import type { Invocation } from "./arguments.ts";
+import { parseDuration } from "./arguments.ts";
 import { Command, statusOf } from "./command.ts";
-import { parseDuration } from "./duration.ts";
+import type { Context } from "./connection.ts";
 import { Failure } from "./failure.ts";
 import { tell } from "./output.ts";
 
@@ -27,7 +26,7 @@ export function announceWait({ type, key }: LockEvent): void {
 }
 
 /** Like flock(1): waits for the lock, runs the program under it, and gives the program's exit status. */
-export async function run(locker: Locker, { operands: [key], flags, program }: Invocation): Promise<number> {
+export async function run({ locker, operands: [key], flags, program }: Context): Promise<number> {
   const grace = parseDuration("grace", flags.grace) ?? GRACE.interrupted;
   const waiting = new AbortController();
   let onSignal = (signal: NodeJS.Signals) => waiting.abort(new Failure(`${signal} ended the wait`, statusOf(signal)));

@@ -102,27 +102,3 @@ end
 return Release.run({ before = before })
 `],
 };
-
-export const REQUEST_READ: Script = {
-  hash: "424c59ae43a573f716116b30da1f54cc3fd373a5",
-  flaggedHash: "ddb8f8e5563cff3c2226f5a899e03fb52f4651fe",
-  parts: [redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, `local LONGEST_START = 2047
-local text = redis.call("GETRANGE", KEYS[1], 0, LONGEST_START)
-if text == "" then
-return Reply.encode({})
-end
-local json, response = string.match(text, "^edge%-lock/1 ([^\\n]*)\\n(.*)$")
-if not json then
-error("the key holds a format that this edge-lock does not know", 0)
-end
-local head = cjson.decode(json)
-return Reply.encode({
-state = head.state,
-attempt = head.attempt,
-at = head.at,
-leased = head.leased,
-left = redis.call("PTTL", KEYS[1]),
-code = string.match(response, '^{"status":(%d+)'),
-})
-`],
-};

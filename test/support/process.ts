@@ -10,6 +10,7 @@ export const NO_DATABASE = {
   UPSTASH_REDIS_REST_TOKEN: "",
   KV_REST_API_URL: "",
   KV_REST_API_TOKEN: "",
+  REDIS_URL: "",
 };
 
 export interface ChildOptions {

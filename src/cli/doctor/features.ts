@@ -1,7 +1,6 @@
 // Runs each of the library's scripts, and checks what it did.
 import { takePart } from "../../debounce/runner.ts";
 import { idempotent } from "../../fetch/wrappers.ts";
-import { inspectRequest } from "../../idempotency/inspection.ts";
 import type { JobEnvelope } from "../../jobs/envelope.ts";
 import { defineJob } from "../../jobs/job.ts";
 import { engineOf, soleDatabase } from "../../lock/engine.ts";
@@ -10,8 +9,8 @@ import { UsageStats } from "../../observe/stats.ts";
 import { BurstState } from "../../debounce/burst.ts";
 import type { RedisClient } from "../../redis/client.ts";
 import { CachedValue } from "../../once/cached_value.ts";
-import { Probe } from "./probe.ts";
-import { type Checks, mustBe, ok } from "./finding.ts";
+import { inspectRequest } from "../requests.ts";
+import { type Checks, mustBe, ok, Probe } from "./probe.ts";
 
 /** How long the scratch keys live. */
 const KEEP = 60_000;

@@ -2,6 +2,23 @@ import type { Database } from "../../redis/database.ts";
 import type { Reply } from "../../redis/reply.ts";
 import { PROBE, PROBE_READERS } from "../../generated/cli.ts";
 
+/** The result of one check. `warn` means that locks work, but slowly, or that a holder may read stale data. */
+export interface Finding {
+  verdict: "ok" | "warn" | "fail";
+  detail: string;
+}
+
+export type Checks = Record<string, () => Finding | Promise<Finding>>;
+
+export const ok = (detail: string): Finding => ({ verdict: "ok", detail });
+export const warn = (detail: string): Finding => ({ verdict: "warn", detail });
+
+/** Fails the check unless the two are equal as JSON. */
+export function mustBe(what: string, actual: unknown, expected: unknown): void {
+  const [found, wanted] = [JSON.stringify(actual), JSON.stringify(expected)];
+  if (found !== wanted) throw new Error(`${what}: expected ${wanted}, got ${found}`);
+}
+
 /** Single questions to a database about what the library assumes of it. What it writes soon expires. */
 export class Probe {
   readonly id = crypto.randomUUID();

@@ -1,6 +1,6 @@
 -- Reads the head of a stored request, and its response's status. The rest of the response never leaves Redis.
 --
--- KEYS: the stored request. See lib/stored.lua.
+-- KEYS: the stored request. See idempotency/lua/lib/stored.lua.
 -- Reply: `{ state, attempt, at, left, leased?, code? }`, or `{}` if there is none.
 local Reply = require("redis.lib.reply")
 
