@@ -1,4 +1,4 @@
-import type { Interruption, Renewal, Store, Term } from "./store/protocol.ts";
+import type { Interruption, Renewal, RequestOptions, Store, Term } from "./store/protocol.ts";
 import { after, ignore, now, since, type Stamp, stamp } from "../support/time.ts";
 import type { Emit } from "./events.ts";
 import { closeBox, type ExtensionBox, openBox } from "./extensions.ts";
@@ -74,8 +74,8 @@ export class Watchdog {
   }
 
   /** A loss goes to the holder. A failure is thrown. */
-  async renew(kind: "prolong" | "set", ttl: number, signal?: AbortSignal): Promise<void> {
-    if (await this.#send({ kind, ttl: Math.ceil(ttl), seq: ++this.grant.seq }, signal)) {
+  async renew(kind: "prolong" | "set", ttl: number, options?: RequestOptions): Promise<void> {
+    if (await this.#send({ kind, ttl: Math.ceil(ttl), seq: ++this.grant.seq }, options)) {
       this.emit({ type: "renewed", fence: this.grant.fence });
     }
   }
@@ -106,7 +106,7 @@ export class Watchdog {
   }
 
   /** Says whether the answer was taken. */
-  async #send(renewal: Renewal & { seq: number }, signal?: AbortSignal): Promise<boolean> {
+  async #send(renewal: Renewal & { seq: number }, options: RequestOptions = {}): Promise<boolean> {
     const { grant } = this;
     if (!this.remaining()) return false;
     if (renewal.kind === "set") {
@@ -115,7 +115,7 @@ export class Watchdog {
       const shorter = { from: stamp(), span: renewal.ttl };
       if (timeLeft(shorter) < timeLeft(grant.term)) this.#adopt(shorter);
     }
-    const renewed = await this.store.renew(grant, renewal, { signal });
+    const renewed = await this.store.renew(grant, renewal, options);
     if (!this.remaining()) return false;
     if (!renewed) {
       this.#lose("the store no longer has it");
@@ -162,7 +162,7 @@ export class Watchdog {
     this.grant.interruptible!.channel = channel;
     const { signal } = this.#requests ??= new AbortController();
     const ttl = this.settings.renew ? Math.ceil(this.settings.ttl) : 0;
-    this.#send({ kind: "prolong", ttl, seq: ++this.grant.seq }, signal).then(() => this.#isListening = true, () => {
+    this.#send({ kind: "prolong", ttl, seq: ++this.grant.seq }, { signal }).then(() => this.#isListening = true, () => {
       if (this.#stopped) return;
       // A renewal does the same.
       this.grant.renewAt = Math.min(this.grant.renewAt!, now() + 1_000);
@@ -197,13 +197,15 @@ export class Watchdog {
     if (!left) return;
     if (!this.#asksStore() || now() < this.grant.renewAt!) return this.#arm();
     // The retry is set before the answer comes, so that a renewal that hangs is survived like one that fails.
-    this.grant.renewAt = now() + Math.max(Math.min(left / 2, 5_000), 15);
+    const pause = Math.max(Math.min(Math.max(left / 2, this.grant.term.span / 20), 5_000), 15);
+    this.grant.renewAt = now() + pause;
     this.#arm();
-    const { signal } = this.#requests ??= new AbortController();
+    // It times out before the retry after that, which a store that hangs is then spared. See redis/hang.ts.
+    const options = { signal: (this.#requests ??= new AbortController()).signal, timeout: Math.max(left * 0.7, pause) };
     const { renew, ttl } = this.settings;
     const sent = renew
-      ? this.renew("prolong", ttl, signal)
-      : this.#send({ kind: "prolong", ttl: 0, seq: ++this.grant.seq }, signal);
+      ? this.renew("prolong", ttl, options)
+      : this.#send({ kind: "prolong", ttl: 0, seq: ++this.grant.seq }, options);
     sent.catch((error) => {
       if (this.#stopped) return;
       this.#lastFailure = error;

@@ -1,4 +1,5 @@
 import { DAY, now } from "../support/time.ts";
+import { Hang } from "./hang.ts";
 import { KeyLocking } from "./key_locking.ts";
 
 /** The sendings of one script's body. */
@@ -12,6 +13,7 @@ export interface Body {
 /** What this process has learned of one database. It is plain data, so Workers may share it between requests. */
 export class Knowledge {
   readonly keyLocking = new KeyLocking();
+  readonly hang = new Hang();
   /** Whether a published message has arrived over a stream, or one that was due has not. */
   push: "unknown" | "works" | "silent" = "unknown";
   /** The channel that this process's waiters share when streams run short. */

@@ -25,13 +25,16 @@ export interface CallOptions {
   timeout?: number;
 }
 
+interface Call {
+  /** False once its caller has timed out or left. */
+  isAwaited: boolean;
+}
+
 /** One script with its arguments. */
-interface Run {
+interface Run extends Call {
   script: Script;
   keys: string[];
   args: string[];
-  /** False once its caller has timed out or left. */
-  isAwaited: boolean;
 }
 
 /** Calls one database through the user's client, with a deadline, and fails only with `LockStoreError`. */
@@ -62,34 +65,42 @@ export class Rest {
   }
 
   /** Runs a script, and gives its reply. An argument that is not text goes as JSON. */
-  async run<T>(script: Script, keys: string[], args: unknown[], options: CallOptions): Promise<Reply<T>> {
+  run<T>(script: Script, keys: string[], args: unknown[], options: CallOptions): Promise<Reply<T>> {
     const texts = args.map((arg) => typeof arg === "string" ? arg : JSON.stringify(arg));
     // No two requests are equal, so a cache around `fetch`, such as Next.js has, can answer none of them.
     texts.push(Math.floor(Math.random() * 2 ** 52).toString(36));
     const run: Run = { script, keys, args: texts, isAwaited: true };
-    try {
-      return await this.#withDeadline(this.#evaluate<T>(run, options.key), options);
-    } finally {
-      run.isAwaited = false;
-    }
+    return this.#withDeadline(run, () => this.#evaluate<T>(run, options.key), options);
   }
 
   /** Sends a plain command. */
   call<T>(send: (redis: RedisClient) => Promise<T>, options: CallOptions): Promise<T> {
     const call = { isAwaited: true };
-    const reply = this.#syncToken.during(this.#send(0, () => send(this.#redis)), call);
-    return this.#withDeadline(reply, options).finally(() => call.isAwaited = false);
+    return this.#withDeadline(
+      call,
+      () => this.#syncToken.during(this.#send(0, () => send(this.#redis)), call),
+      options,
+    );
   }
 
-  async #withDeadline<T>(request: Promise<T>, { key, signal, timeout = Infinity }: CallOptions): Promise<T> {
+  async #withDeadline<T>(call: Call, send: () => Promise<T>, options: CallOptions): Promise<T> {
+    const { key, signal, timeout = Infinity } = options;
+    const { endpoint, known: { hang } } = this;
     const ms = Math.min(timeout, this.#timeout);
+    const start = () => send().finally(hang.end);
+    const heldBack = hang.isOn ? new AbortController() : undefined;
     try {
-      return await within(request, ms, () => {
+      return await within(heldBack ? hang.wait(endpoint!, heldBack.signal).then(start) : start(), ms, () => {
+        // A TCP client's commands share one connection.
+        if (endpoint && !endpoint.subscribe) hang.isOn = true;
         throw new LockStoreError("timeout", key, new Error(`no answer within ${Math.round(ms)} ms`));
       }, signal);
     } catch (error) {
       signal?.throwIfAborted();
-      throw toStoreError(error, key, this.endpoint?.authorization.split(" ")[1]);
+      throw toStoreError(error, key, endpoint?.authorization.split(" ")[1]);
+    } finally {
+      call.isAwaited = false;
+      heldBack?.abort();
     }
   }
 

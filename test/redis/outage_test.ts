@@ -5,7 +5,10 @@ import { Child } from "../support/process.ts";
 import { sleep, until } from "../support/wait.ts";
 import { test, type World } from "../support/world.ts";
 
-/** One hand-over. Gives the number of requests, which is 6 when the waiter is woken by push. */
+/** The requests of a hand-over by push, to a client with a sync token. One without needs one less. */
+const PUSHED = 7;
+
+/** One hand-over. Gives the number of requests. */
 async function handOver(world: World, locker: Locker, beforeRelease = () => {}): Promise<number> {
   const start = world.proxy.traffic.requests;
   const holder = await locker.acquire("123");
@@ -55,16 +58,16 @@ test("a release that cannot reach the store is an event in withLock, not an erro
 });
 
 test("a dropped or silent stream only slows a hand-over", async (world) => {
-  assert(await handOver(world, world.locker, world.proxy.dropStreams) > 6);
+  assert(await handOver(world, world.locker, world.proxy.dropStreams) >= PUSHED);
   world.proxy.inject("silent-stream");
-  assert(await handOver(world, world.locker) > 6);
+  assert(await handOver(world, world.locker) >= PUSHED);
 });
 
 test("flushed scripts are sent again", async (world) => {
   await handOver(world, world.locker);
   await world.proxy.flushScripts();
   await handOver(world, world.locker);
-  assertEquals(await handOver(world, world.locker), 6);
+  assertEquals(await handOver(world, world.locker), PUSHED);
 });
 
 test("a server that rejects allow-key-locking is asked once", async (world) => {
@@ -83,7 +86,7 @@ test("every ordinary setting of the SDK client works, with pushed wake-ups", asy
       readYourWrites: Boolean(bits & 16),
     };
     const locker = world.lockerWith({}, config);
-    assertEquals(await handOver(world, locker), 6);
+    assertEquals(await handOver(world, locker), config.readYourWrites ? PUSHED : PUSHED - 1);
     for (const _ of ["computed", "cached"]) assertEquals(await locker.once(`v${bits}`, () => "42"), "42");
     await locker.withLock("é", async () => assertEquals((await Array.fromAsync(locker.list()))[0].key, "é"));
   }

@@ -31,10 +31,10 @@ export class Listening<Message> {
     return this.#subscription?.sharedChannel;
   }
 
-  /** Opens the stream if it is closed and was not tried lately. */
-  keepOpen(ahead: number): void {
+  /** Opens the stream if it is closed and was not tried lately, unless the store is failing. */
+  keepOpen(ahead: number, isFailing = false): void {
     this.#subscription?.touch();
-    if (this.#state !== "closed" || now() - this.#openedAt < REOPEN_AFTER) return;
+    if (this.#state !== "closed" || isFailing || now() - this.#openedAt < REOPEN_AFTER) return;
     this.#subscription = this.source?.subscribe(this.post, ahead);
     this.#isCrowdedOut = this.source !== undefined && !this.#subscription;
     if (!this.#subscription) return;

@@ -9,6 +9,7 @@ const POLL_BUDGET = 1_100;
 const FREE_POLLS = 7;
 /** So many wait in this process that its streams have run out. Quick polls by all of them would cost too much. */
 const CROWDED_POLL = 600;
+const QUICK_RETRY = 100;
 /** How long a wait goes on while the store fails every request. */
 export const PATIENCE = 10_000;
 
@@ -25,8 +26,9 @@ export class Pace {
   #polls = 0;
   #backOff = jitter(FIRST_POLL, 0.25);
   #budgetAt = 0;
-  #failingSince = Infinity;
-  #retryAt = 0;
+  #wasPrompted = false;
+  /** Set while requests fail: when the first of them was sent, and when to send the next. */
+  #outage?: { since: number; retryAt: number };
 
   /** `schedule` replaces heartbeats, polls and prompts. */
   constructor(private schedule?: (hearing: Hearing) => number) {}
@@ -35,13 +37,18 @@ export class Pace {
     return this.#ahead;
   }
 
-  /** Whether there is a reason to ask now, other than that it has been a while. */
-  get isPrompted(): boolean {
-    return this.schedule !== undefined || this.#dueAt <= now();
+  get isFailing(): boolean {
+    return this.#outage !== undefined;
+  }
+
+  /** Whether the last request was sent only because it had been a while. */
+  get wasRoutine(): boolean {
+    return !this.#wasPrompted;
   }
 
   nextAt(hearing: Hearing): number {
-    if (this.schedule) return Math.max(this.schedule(hearing), this.#retryAt);
+    if (this.schedule) return Math.max(this.schedule(hearing), this.#outage?.retryAt ?? 0);
+    if (this.#outage) return this.#dueAt === 0 ? 0 : this.#outage.retryAt;
     if (hearing === "push") return Math.min(this.#sentAt + HEARTBEAT, this.#dueAt);
     const pauses = {
       "opening": LONGEST_POLL,
@@ -61,6 +68,7 @@ export class Pace {
 
   sending(hearing: Hearing): void {
     this.#sentAt = now();
+    this.#wasPrompted = this.schedule !== undefined || this.#dueAt <= now();
     if (hearing !== "push" && this.#dueAt > 0) {
       this.#polls++;
       this.#budgetAt = Math.max(this.#budgetAt, now()) + POLL_BUDGET;
@@ -70,20 +78,21 @@ export class Pace {
 
   answered(due = Infinity, ahead = 0): void {
     this.#answeredAt = now();
-    this.#failingSince = Infinity;
+    this.#outage = undefined;
     this.lookIn(Math.max(due, 1));
     if (ahead < this.#ahead) this.#polls = 0;
     this.#ahead = ahead;
     this.#backOff = jitter(Math.min(FIRST_POLL * (ahead + 1) * 2 ** this.#polls, LONGEST_POLL), 0.25);
   }
 
-  /** Lets a brief outage pass, and throws anything else. */
+  /**
+   * Lets a brief outage pass, and throws anything else. A store in trouble gets no more than its usual heartbeats. Only
+   * a first failure that may have cost a hand-over is made up for at once.
+   */
   failed(error: unknown): void {
-    this.#failingSince = Math.min(this.#failingSince, now());
-    const silence = now() - this.#failingSince;
-    if (!(error instanceof LockStoreError) || silence > PATIENCE) throw error;
-    this.#retryAt = now() + jitter(Math.min(100 + silence / 4, 800), 0.25);
-    this.lookIn(this.#retryAt - now());
-    this.#backOff = Infinity;
+    const since = this.#outage?.since ?? this.#sentAt;
+    if (!(error instanceof LockStoreError) || this.#sentAt - since >= PATIENCE) throw error;
+    const isUrgent = this.#wasPrompted && !this.#outage;
+    this.#outage = { since, retryAt: this.#sentAt + (isUrgent ? QUICK_RETRY : HEARTBEAT) };
   }
 }

@@ -1,5 +1,5 @@
 import { LockStoreError } from "../../support/errors.ts";
-import type { Ending, LockRequest, Store } from "../store/protocol.ts";
+import { type Ending, HARMLESS_TTL, type LockRequest, type Store } from "../store/protocol.ts";
 import { isLockedOut } from "../../redis/failure.ts";
 import { ignore, jitter, now, sleep, within } from "../../support/time.ts";
 import { keepAlive } from "../events.ts";
@@ -58,13 +58,15 @@ async function converse(call: Call, waiter: Waiter): Promise<Result> {
     const first = await waiter.start(probe ? "offer" : now() < end ? "join" : "try", { signal });
     return first.status === "done" ? first.result : await waitFor(waiter, { first, end, signals: call.onWait() });
   } catch (error) {
-    if (call.place.ticket || !isLockedOut(error)) await withdraw(call, waiter);
+    if (call.place.ticket || !isLockedOut(error)) await withdraw(call, waiter, error instanceof LockStoreError);
     throw error;
   }
 }
 
-async function withdraw({ store, request, settings }: Call, { token }: Waiter): Promise<void> {
-  const sent = insist(() => store.release({ keys: request.keys, token, fence: 0 }, {}, {})).then(ignore, ignore);
+/** A store that has just failed is asked only once, unless it may have granted a lease that would stay for long. */
+async function withdraw({ store, request, settings }: Call, { token }: Waiter, hasFailed = false): Promise<void> {
+  const send = () => store.release({ keys: request.keys, token, fence: 0 }, {}, {});
+  const sent = (hasFailed && settings.ttl <= HARMLESS_TTL ? send() : insist(send)).then(ignore, ignore);
   keepAlive(settings.waitUntil, sent);
   await within(sent, FAREWELL, ignore);
 }

@@ -54,7 +54,7 @@ export interface WaitOptions {
 
 type Event<Message, Result> =
   | ChannelEvent<Message>
-  | { type: "answer"; progress: Progress<Result>; wasRoutine: boolean }
+  | { type: "answer"; progress: Progress<Result> }
   | { type: "failure"; error: unknown }
   | { type: "cancelled"; reason: unknown };
 
@@ -78,11 +78,10 @@ export async function waitFor<Message, Result>(goal: Goal<Message, Result>, opti
     const isLast = now() >= end;
     const echo = listening.takeEcho();
     const { hearing, sharedChannel } = listening;
-    const wasRoutine = !pace.isPrompted && !isLast;
     request = isLast ? "last in flight" : "in flight";
     pace.sending(hearing);
     goal.ask({ isLast, echo, polls: hearing === "polling" && !echo, sharedChannel, signal: over.signal }).then(
-      (progress) => inbox.post({ type: "answer", progress, wasRoutine }),
+      (progress) => inbox.post({ type: "answer", progress }),
       (error) => inbox.post({ type: "failure", error }),
     );
   };
@@ -93,7 +92,7 @@ export async function waitFor<Message, Result>(goal: Goal<Message, Result>, opti
   try {
     pace.answered(first.due, first.ahead);
     while (true) {
-      if (request === "none" && now() < end) listening.keepOpen(pace.ahead);
+      if (request === "none" && now() < end) listening.keepOpen(pace.ahead, pace.isFailing);
       const event = await inbox.next(untilRequest());
       switch (event?.type) {
         case undefined:
@@ -103,8 +102,9 @@ export async function waitFor<Message, Result>(goal: Goal<Message, Result>, opti
           if (request === "none") send();
           break;
         case "answer": {
-          const { progress, wasRoutine } = event;
-          if (progress.status === "done" ? wasRoutine : progress.missedWakeup) listening.doubt();
+          const { progress } = event;
+          const wasMissed = progress.status === "done" ? pace.wasRoutine && now() < end : progress.missedWakeup;
+          if (wasMissed && !pace.isFailing) listening.doubt();
           if (progress.status === "done") return progress.result;
           request = "none";
           pace.answered(progress.due, progress.ahead);

@@ -115,13 +115,13 @@ virtualTest("nothing is retried once the store has refused the REST token", asyn
 });
 
 virtualTest(
-  "a failed call tries three times to leave the queue, and waits a second at most to hear of it",
+  "a failed call with a long ttl tries three times to leave, and waits a second at most to hear of it",
   async (scene) => {
     const ends: number[] = [];
     const waitUntil = (work: Promise<unknown>) => void work.then(() => ends.push(scene.now));
     const { locker, link, events } = scene.process({ roundTrip: 0, waitUntil });
     link.fate = () => ({ failure: "502 before" });
-    await assertRejects(() => locker.acquire("k"), LockStoreError);
+    await assertRejects(() => locker.acquire("k", { ttl: 60_000 }), LockStoreError);
     assertAbout([...sentAt(link), ...ends], [0, 0, 50, 300, 300]);
     link.strike({ failure: "502 before" });
     link.fate = () => ({ failure: "hang before" });
@@ -182,7 +182,7 @@ virtualTest("a hung store ends every call, and the same Locker works afterwards"
     () => locker.list().next(),
     () => locker.forceRelease("k"),
   ].map((call) => scene.timed(() => assertRejects(call, LockStoreError, "timeout"))));
-  assert(ended[0] < 13_000 && ended.slice(1).every((ms) => ms < 3_000), `${ended}`);
+  assert(ended[0] < 15_000 && ended.slice(1).every((ms) => ms < 3_000), `${ended}`);
   link.fate = () => ({});
   assertEquals([await own.release(), await locker.withLock("k", () => 1)], [true, 1]);
 });

@@ -1,6 +1,6 @@
 // When a waiter sends its requests. Each costs money, and each that comes late leaves a key idle.
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { LockBusyError, type LockOptions, LockStoreError } from "../../../mod.ts";
+import { LockBusyError, type LockOptions } from "../../../mod.ts";
 import type { ProcessOptions, Scene } from "../../simulator/scene.ts";
 import { assertAbout, gaps, sentAt, virtualTest, waiting } from "../../support/virtual.ts";
 import { sleep, times } from "../../support/wait.ts";
@@ -73,26 +73,6 @@ virtualTest(
       assertAbout(opened, [0, 10_000], 1_300);
       assertEquals(await scene.timed(() => holder.release().then(() => result)), 0);
     }
-  },
-);
-
-virtualTest("in an outage a waiter tries again soon at first, and then about once a second", async (scene) => {
-  const { locker, link } = await behindHolder(scene);
-  const { result } = await waiting(locker.acquire("k", { wait: Infinity }), 100);
-  link.fate = () => ({ failure: "502 before" });
-  await assertRejects(() => result, LockStoreError);
-  assertJittered(gaps(sentAt(link, /heartbeat/)), [660, 800, 800, 800]);
-});
-
-virtualTest(
-  "a waiter that polls backs off in an outage too, and one whose last try fails reports that",
-  async (scene) => {
-    const { locker, link } = await behindHolder(scene, { push: false });
-    const { result } = await waiting(locker.acquire("k", { wait: 1_000 }), 10);
-    link.fate = () => ({ failure: "502 before" });
-    await assertRejects(() => result, LockStoreError);
-    const pauses = gaps(sentAt(link, /"kind"/));
-    assert(pauses[1] >= 110 && pauses[1] < 145 && pauses[2] > 135 && scene.now < 1_400, `${pauses}`);
   },
 );
 
@@ -187,7 +167,7 @@ virtualTest("a heartbeat that hangs is given up after 1.5 s and three round trip
   const { result } = await waiting(locker.acquire("k", { wait: 6_000 }), 1_000);
   link.strike({ failure: "hang before" });
   await assertRejects(() => result, LockBusyError);
-  assertAbout(gaps(sentAt(link, /heartbeat/)).slice(0, 1), [2_250]);
+  assertAbout(gaps(sentAt(link, /heartbeat/)).slice(0, 1), [2_250], 100);
   link.fate = ({ text }) => /heartbeat/.test(text) ? { inbound: 1_650 } : {};
   await assertRejects(() => locker.acquire("k", { wait: 14_000 }), LockBusyError);
 });

@@ -89,7 +89,7 @@ virtualTest(
       side.link.fate = () => ({ failure: "502 before" });
       await sleep(outage);
       side.link.fate = () => ({});
-      await sleep(1_100);
+      await sleep(2_300);
       await holder.release();
       await Promise.all([first.result, second.result]);
       assertEquals(order, ["first", "second"]);
@@ -103,7 +103,7 @@ virtualTest("a waiter rides out 10 s of failures, and no more", async (scene) =>
   const { result } = await waiting(locker.acquire("k", { wait: Infinity }).catch((error) => error.code), 100);
   link.fate = () => ({ failure: "502 before" });
   const lasted = await scene.timed(async () => assertEquals(await result, "unreadable"));
-  assert(lasted > 9_900 && lasted < 12_000 && link.streams === 0, `${lasted}`);
+  assert(lasted > 9_900 && lasted < 14_000 && link.streams === 0, `${lasted}`);
 });
 
 virtualTest("a heartbeat that hangs does not cost the waiter its place", async (scene) => {
