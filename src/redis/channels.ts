@@ -108,13 +108,15 @@ class Channel {
 }
 
 function channelFor(endpoint: Endpoint, known: Knowledge, id: string, limit: number): Channel | undefined {
-  const name = isWorkers() ? crypto.randomUUID() : `${identityOf(endpoint)} ${id}`;
-  const open = endpoint.subscribe ? tcpChannels : streams;
-  if (isWorkers()) {
-    for (const channel of open.values()) if (now() - channel.touchedAt > ABANDONED) open.delete(channel.name);
+  const sharedName = `${identityOf(endpoint)} ${id}`;
+  if (endpoint.subscribe) {
+    return tcpChannels.get(sharedName) ?? new Channel(sharedName, tcpChannels, endpoint, id, known);
   }
-  const hasRoom = open === tcpChannels || open.size < limit;
-  return open.get(name) ?? (hasRoom ? new Channel(name, open, endpoint, id, known) : undefined);
+  const name = isWorkers() ? crypto.randomUUID() : sharedName;
+  if (isWorkers()) {
+    for (const channel of streams.values()) if (now() - channel.touchedAt > ABANDONED) streams.delete(channel.name);
+  }
+  return streams.get(name) ?? (streams.size < limit ? new Channel(name, streams, endpoint, id, known) : undefined);
 }
 
 /** What is published for everyone who waits on `id`. Listeners in one process share the stream, except on Workers. */

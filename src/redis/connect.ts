@@ -15,7 +15,9 @@ export interface ConnectionOptions {
 export const isClient: Check = (name, redis) => {
   const has = (method: string) => typeof (redis as Record<string, unknown> | undefined)?.[method] === "function";
   expect(!has("defineCommand"), name, 'fromIoredis(client), from "edge-lock/tcp", and not a bare ioredis client');
-  expect(!has("evalSha"), name, 'fromNodeRedis(client), from "edge-lock/tcp", and not a bare node-redis client');
+  // Version 3 has only the second.
+  const isNodeRedis = has("evalSha") || has("send_command");
+  expect(!isNodeRedis, name, 'fromNodeRedis(client), from "edge-lock/tcp", and not a bare node-redis client');
   expect(has("eval") && has("evalsha"), name, 'an @upstash/redis client, or an adapter from "edge-lock/tcp"');
 };
 

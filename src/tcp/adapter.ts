@@ -1,10 +1,11 @@
 import type { Endpoint, RedisClient } from "../redis/client.ts";
 import { type OpenConnection, Subscriber } from "./subscriber.ts";
 
+export type Command = "eval" | "evalsha" | "get" | "scan";
+
 /** What differs between the client libraries. */
 export interface Driver {
-  /** Sends a command as it is. */
-  send(command: string, args: string[]): Promise<unknown>;
+  send(command: Command, args: string[]): Promise<unknown>;
   /** What the client puts before each key of the user's own commands. */
   keyPrefix: string;
   /** Whether `send` adds that prefix to a command's keys. */
@@ -14,9 +15,9 @@ export interface Driver {
   openConnection: OpenConnection;
 }
 
-interface Emitter {
-  once(event: "end", listener: () => void): unknown;
-  off(event: "end", listener: () => void): unknown;
+export interface Emitter {
+  on(event: string, listener: (...args: string[]) => void): this;
+  off(event: string, listener: () => void): this;
 }
 
 const adapters = new WeakMap<object, RedisClient>();
@@ -29,9 +30,9 @@ export function adapt(client: Emitter, driver: Driver): RedisClient {
 
 function newAdapter(client: Emitter, driver: Driver): RedisClient {
   const { keyPrefix } = driver;
-  const send = (command: string, args: string[]) => driver.send(command, args).catch(explain);
+  const send = (command: Command, args: string[]) => driver.send(command, args).catch(explain);
   const named = (key: string) => driver.addsPrefix ? key : keyPrefix + key;
-  const run = (command: string) => (script: string, keys: string[], args: string[]) =>
+  const run = (command: Command) => (script: string, keys: string[], args: string[]) =>
     send(command, [script, String(keys.length), ...keys.map(named), ...args]);
 
   let subscriber: Subscriber | undefined;
@@ -46,7 +47,7 @@ function newAdapter(client: Emitter, driver: Driver): RedisClient {
           client.off("end", disconnect);
           subscriber = undefined;
         });
-        client.once("end", disconnect);
+        client.on("end", disconnect);
       }
       return subscriber.listen(channel, listener);
     },
@@ -69,7 +70,7 @@ function newAdapter(client: Emitter, driver: Driver): RedisClient {
 
 /** Gives the libraries' errors the names that redis/failure.ts sorts by. The original may hold the whole command. */
 function explain(error: Error): never {
-  // Some have no message. Redis quotes the arguments of a command that it does not know, and those of HELLO are secret.
+  // Some have no message. A Redis that does not know HELLO quotes its arguments, and one is the password.
   let message = (error.message || error.constructor.name).split(", with args beginning")[0];
   if (/^(CROSSSLOT|MOVED) /.test(message)) message += ": edge-lock does not work on a Redis Cluster";
   if (message === "The client is closed") message += ": call its connect() first";

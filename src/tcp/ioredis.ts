@@ -1,14 +1,24 @@
-import type { Redis } from "ioredis";
 import type { RedisClient } from "../redis/client.ts";
 import { expect } from "../support/check.ts";
 import { ignore } from "../support/time.ts";
-import { adapt, refuseCluster } from "./adapter.ts";
+import { adapt, type Command, type Emitter, refuseCluster } from "./adapter.ts";
 import type { OpenConnection } from "./subscriber.ts";
 
 /** An ioredis client, of version 4 or later. The type names little, so that every version fits it. */
 export interface IoredisClient {
   /** Tells it from other libraries' clients. */
   defineCommand(...args: never[]): unknown;
+}
+
+/** The part of such a client that is used here. Importing its types would fail where only node-redis is installed. */
+interface Client extends IoredisClient, Emitter, Record<Command, (args: string[]) => Promise<unknown>> {
+  options: { keyPrefix?: unknown };
+  stream?: { unref(): void };
+  duplicate(options: object): Client;
+  connect(): Promise<unknown>;
+  disconnect(): void;
+  subscribe(channel: string): Promise<unknown>;
+  unsubscribe(channel: string): Promise<unknown>;
 }
 
 /**
@@ -26,12 +36,12 @@ export interface IoredisClient {
  * @throws {TypeError} If it is not an ioredis client, or is a `Cluster`.
  */
 export function fromIoredis(client: IoredisClient): RedisClient {
-  const redis = client as Redis;
+  const redis = client as Client;
   const isIoredis = typeof redis?.defineCommand === "function" && typeof redis.duplicate === "function";
   expect(isIoredis, "client", "an ioredis client (for node-redis, use fromNodeRedis)");
   if ("nodes" in redis) refuseCluster();
   return adapt(redis, {
-    send: (command, args) => redis[command as "get"](args as never),
+    send: (command, args) => redis[command](args),
     keyPrefix: String(redis.options.keyPrefix ?? ""),
     addsPrefix: true,
     caches: false,
@@ -39,7 +49,7 @@ export function fromIoredis(client: IoredisClient): RedisClient {
   });
 }
 
-const duplicateOf = (redis: Redis): OpenConnection => (onMessage, onEnd) => {
+const duplicateOf = (redis: Client): OpenConnection => (onMessage, onEnd) => {
   const copy = redis.duplicate({
     lazyConnect: true,
     retryStrategy: () => null,
@@ -47,17 +57,14 @@ const duplicateOf = (redis: Redis): OpenConnection => (onMessage, onEnd) => {
     failoverDetector: false,
     enableOfflineQueue: true,
     enableAutoPipelining: false,
+    // Otherwise a timer waits for the server's goodbye, and keeps the process alive meanwhile.
+    disconnectTimeout: 0,
   });
-  copy.on("error", ignore).on("end", onEnd).on("message", onMessage).on("connect", () => copy.stream.unref());
+  copy.on("error", ignore).on("end", onEnd).on("message", onMessage).on("connect", () => copy.stream?.unref());
   return {
     ready: copy.connect(),
     subscribe: (channel) => copy.subscribe(channel),
     unsubscribe: (channel) => copy.unsubscribe(channel),
-    close() {
-      if (copy.status === "end") return;
-      copy.disconnect();
-      // Otherwise a timer waits for the server's goodbye, and keeps the process alive meanwhile.
-      copy.stream?.destroy();
-    },
+    close: () => copy.disconnect(),
   };
 };

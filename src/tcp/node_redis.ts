@@ -1,17 +1,17 @@
 import type { RedisClient } from "../redis/client.ts";
 import { expect } from "../support/check.ts";
 import { ignore } from "../support/time.ts";
-import { adapt, refuse, refuseCluster } from "./adapter.ts";
+import { adapt, type Emitter, refuse, refuseCluster } from "./adapter.ts";
 import type { OpenConnection } from "./subscriber.ts";
 
-/** What node-redis's `createClient` gives, in version 4 or later. The type names little, so that every version fits it. */
+/** What `createClient` gives, in node-redis 4.6 or later. The type names little, so that every version fits it. */
 export interface NodeRedisClient {
   /** Tells it from other libraries' clients. */
   evalSha(...args: never[]): unknown;
 }
 
 /** The part of such a client that is used here. */
-interface Client extends NodeRedisClient {
+interface Client extends NodeRedisClient, Emitter {
   options?: { keyPrefix?: unknown; legacyMode?: boolean; clientSideCache?: unknown; socket?: object };
   isOpen: boolean;
   isReady: boolean;
@@ -23,10 +23,7 @@ interface Client extends NodeRedisClient {
   disconnect(): Promise<unknown>;
   unref(): void;
   subscribe(channel: string, listener: (text: string, channel: string) => void): Promise<unknown>;
-  unsubscribe(channel: string): Promise<unknown>;
-  on(event: "error", listener: () => void): unknown;
-  once(event: "end", listener: () => void): unknown;
-  off(event: "end", listener: () => void): unknown;
+  unsubscribe: Client["subscribe"];
 }
 
 /**
@@ -46,11 +43,13 @@ interface Client extends NodeRedisClient {
  */
 export function fromNodeRedis(client: NodeRedisClient): RedisClient {
   const redis = client as Client;
-  expect(typeof redis?.evalSha === "function", "client", "a node-redis client (for ioredis, use fromIoredis)");
+  const isNodeRedis = typeof redis?.evalSha === "function";
+  expect(isNodeRedis, "client", "a node-redis client, of version 4.6 or later (for ioredis, use fromIoredis)");
   if ("masters" in redis) refuseCluster();
   if ("totalClients" in redis) refuse("a node-redis pool", "give it one client, from createClient()");
   if ("getMasterNode" in redis) refuse("a node-redis sentinel", "use ioredis with its `sentinels` option");
   if (!redis.duplicate) refuse("a legacy() or leased node-redis client", "give it what createClient() gave");
+  if (!redis.unref) refuse("this version of node-redis", "upgrade to 4.6 or later");
   const { keyPrefix = "", legacyMode, clientSideCache } = redis.options ?? {};
   const send = (args: string[]) => (legacyMode ? redis.v4 : redis).sendCommand(args, { typeMapping: {} });
   return adapt(redis, {
@@ -71,21 +70,22 @@ export function fromNodeRedis(client: NodeRedisClient): RedisClient {
 
 const duplicateOf = (redis: Client): OpenConnection => (onMessage, onEnd) => {
   const copy = redis.duplicate({
-    socket: { ...redis.options?.socket, reconnectStrategy: false },
+    socket: { ...redis.options?.socket, reconnectStrategy: false, socketTimeout: undefined },
     pingInterval: undefined,
     legacyMode: false,
+    isolationPoolOptions: undefined,
     clientSideCache: undefined,
     commandOptions: undefined,
   });
-  copy.on("error", onEnd);
-  copy.unref();
-  const ready = copy.connect();
+  copy.on("error", onEnd).unref();
+  // Before version 6, a socket that is still connecting would outlive `disconnect`.
+  const hasSocket = new Promise((resolve) => copy.on("connect", resolve));
   const deliver = (text: string, channel: string) => onMessage(channel, text);
-  const disconnect = async () => await copy.disconnect();
   return {
-    ready,
+    ready: copy.connect(),
     subscribe: (channel) => copy.subscribe(channel, deliver),
-    unsubscribe: (channel) => copy.unsubscribe(channel),
-    close: () => void ready.then(disconnect).catch(ignore),
+    // Unless the listener is named, a `subscribe` that follows before the reply is dropped.
+    unsubscribe: (channel) => copy.unsubscribe(channel, deliver),
+    close: () => void hasSocket.then(() => copy.disconnect()).catch(ignore),
   };
 };
