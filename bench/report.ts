@@ -32,7 +32,7 @@ export function table(rows: (string | number)[][]): string {
   return [heading, `| --- ${"| --: ".repeat(rows[0].length - 1)}|`, ...rest].join("\n");
 }
 
-function comparison(byLibrary: Record<string, Figures>): string {
+export function comparison(byLibrary: Record<string, Figures>): string {
   const columns = Object.values(byLibrary);
   const rows = Object.entries(ROWS).filter(([name]) => name in columns[0]).map(([name, [label, decimals, better]]) => {
     const cells = columns.map((figures) => figures[name].toFixed(decimals));

@@ -29,11 +29,11 @@ export async function roundTrip(connect: Connect): Promise<number> {
 }
 
 /** One client takes and releases one key, again and again. */
-export async function freeKey(rig: Rig, connect: Connect): Promise<Figures> {
+export async function freeKey(rig: Rig, connect: Connect, ms = 1_000): Promise<Figures> {
   using client = await connect();
   await section(client, "free");
   let sections = 0;
-  const cost = await rig.cost(async () => sections = await loops(1, 1_000, () => section(client, "free")));
+  const cost = await rig.cost(async () => sections = await loops(1, ms, () => section(client, "free")));
   const { seconds, requests, billed, bytes } = cost;
   return {
     freeRate: sections / seconds,
@@ -54,9 +54,9 @@ export async function fullSpeed(rig: Rig, connect: Connect): Promise<Figures> {
 }
 
 /** From the holder's call to release until the one waiter has the key. The release comes at any phase of a poll. */
-export async function handOver(connect: Connect, rtt: number): Promise<Figures> {
+export async function handOver(connect: Connect, rtt: number, count = 41): Promise<Figures> {
   using holder = await connect(), waiter = await connect();
-  const samples = await Array.fromAsync(times(41, (i) => i), async (i) => {
+  const samples = await Array.fromAsync(times(count, (i) => i), async (i) => {
     const release = await holder.lock("hand-over");
     const entered = waiter.lock("hand-over").then((next) => ({ at: performance.now(), next }));
     await sleep(4 * rtt + 20 + i * 3);
@@ -69,13 +69,13 @@ export async function handOver(connect: Connect, rtt: number): Promise<Figures> 
 }
 
 /** 32 clients on one key, each holding it for 10 ms and asking again at once. */
-export async function contended(rig: Rig, connect: Connect, rtt: number): Promise<Figures> {
+export async function contended(rig: Rig, connect: Connect, rtt: number, ms = 20_000): Promise<Figures> {
   using stack = new DisposableStack();
   const clients = await Promise.all(times(32, async () => stack.use(await connect())));
   const waits: number[] = [];
   let held = 0;
   const { seconds, requests, billed } = await rig.cost(() =>
-    loops(32, 20_000, async (i) => {
+    loops(32, ms, async (i) => {
       const asked = performance.now();
       const release = await clients[i].lock("hot");
       waits.push(performance.now() - asked);
