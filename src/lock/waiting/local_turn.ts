@@ -1,7 +1,6 @@
 // `localTurns`: callers in one process stand in a line, and only the first of them talks to the store. The line is
 // plain data. On Workers, where one request may not wake another, each caller watches it with a timer of its own.
-import { onAbort } from "../../support/abort.ts";
-import { Inbox } from "../../support/inbox.ts";
+import { Condition } from "../../support/condition.ts";
 import { isWorkers, showLife, SILENCE } from "../../support/runtime.ts";
 import { perScope } from "../../redis/scope.ts";
 import { type Busy, HARMLESS_TTL, type Store } from "../store/protocol.ts";
@@ -33,8 +32,7 @@ interface Caller {
   lookedAt: number;
   /** The first caller's place in the store's queue. If it gives up, the next inherits it, so the line advances. */
   place: Place;
-  /** Not set on Workers. */
-  wake?: () => void;
+  condition: Condition;
 }
 
 const linesOf = perScope<Caller[]>();
@@ -67,6 +65,7 @@ export class LocalTurn {
       gaveUpBefore: 0,
       lookedAt: now(),
       place: {},
+      condition: new Condition(),
     };
     this.#line.push(this.#me);
     this.#lines.set(this.#name, this.#line);
@@ -78,18 +77,14 @@ export class LocalTurn {
     if (this.#line.length - 2 >= this.settings.maxWaiters) return { ...this.#busy(), limit: "waiters" };
     if (now() >= end) return this.#busy();
 
-    const inbox = new Inbox<AbortSignal | undefined>();
-    if (!isWorkers()) this.#me.wake = () => inbox.post(undefined);
-    const stopListening = onWait().map((signal) => onAbort(signal, () => inbox.post(signal)));
-    try {
-      do {
-        (await inbox.next(Math.min(this.#nap(), end - now())))?.throwIfAborted();
-        if (this.#hasCome()) return await this.#takeUp(onWait());
-      } while (now() < end);
-      return this.#busy();
-    } finally {
-      for (const stop of stopListening) stop();
-    }
+    const signals = onWait();
+    const hasCome = await this.#me.condition.wait({
+      isMet: () => this.#hasCome(),
+      timeLeft: () => end - now(),
+      nap: () => this.#nap(),
+      signals,
+    });
+    return hasCome ? await this.#takeUp(signals) : this.#busy();
   }
 
   hold(grant: HeldGrant): void {
@@ -148,7 +143,7 @@ export class LocalTurn {
   #disperse(): void {
     for (const caller of this.#line.splice(1)) {
       caller.state = "gone";
-      caller.wake?.();
+      caller.condition.notify();
     }
   }
 
@@ -200,7 +195,7 @@ export class LocalTurn {
     caller.state = "gone";
     this.#line.splice(position, 1);
     if (!this.#line.length) this.#lines.delete(this.#name);
-    else if (position === 0) this.#line[0].wake?.();
+    else if (position === 0) this.#line[0].condition.notify();
   }
 
   #giveBack(caller: Caller): void {
