@@ -46,11 +46,16 @@ export interface Place {
 }
 
 /** Where to wait for all items up to `last`. It is never at a cancelled one, since that wait would be over at once. */
-export function placeOfItemsUpTo(last: number, view: View): Place {
+export function placeUpTo(last: number, view: View): Place {
   return { number: isCancelled(last, view) ? view.cancelled!.after : last, view };
 }
 
-export function isCancelled(number: number, { cancelled }: View): boolean {
+/** Whether a run has had the item, or it was cancelled. */
+export function isSettled(number: number, view: View): boolean {
+  return number <= view.taken || isCancelled(number, view);
+}
+
+function isCancelled(number: number, { cancelled }: View): boolean {
   return cancelled !== undefined && cancelled.after < number && number <= cancelled.last;
 }
 
@@ -83,7 +88,7 @@ export class BurstState {
   #name: string;
   #terms: object;
 
-  constructor(private database: Database, key: string, terms: BurstTerms) {
+  constructor(readonly database: Database, key: string, terms: BurstTerms) {
     this.lockKey = `debounce:${key}`;
     this.#name = database.name("burst1", key);
     this.#terms = { ...terms, call: crypto.randomUUID(), channel: quickHash(this.#name) };
@@ -106,7 +111,7 @@ export class BurstState {
   /** Gives the place of the last item that no run has, if there is one. */
   async flush(): Promise<Place | undefined> {
     const { last, view, hasCallers } = await this.#control("flush");
-    return last === undefined ? undefined : { ...placeOfItemsUpTo(last, view), standsBy: hasCallers };
+    return last === undefined ? undefined : { ...placeUpTo(last, view), standsBy: hasCallers };
   }
 
   async cancel(): Promise<boolean> {

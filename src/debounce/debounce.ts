@@ -9,14 +9,17 @@ import {
   text,
   whole,
 } from "../support/check.ts";
+import { deferred } from "../support/inbox.ts";
 import { toWholeJson } from "../support/json.ts";
-import { DAY } from "../support/time.ts";
+import { DAY, ignore, now, within } from "../support/time.ts";
 import { engineOf, onThisPlatform, privateSettings, soleDatabase } from "../lock/engine.ts";
+import { keepAlive } from "../lock/events.ts";
+import type { HeldLease } from "../lock/held_lease.ts";
 import type { Lease } from "../lock/lease.ts";
 import { isKey, type LockOptions, rulesFor } from "../lock/options.ts";
 import type { Locker } from "../locker.ts";
 import { BurstState } from "./burst.ts";
-import { addItem, type BurstCall, flush } from "./calls.ts";
+import { type BurstCall, REPORT_AFTER, takePart } from "./runner.ts";
 
 /** Options for {@linkcode debounce}. Times are milliseconds. */
 export interface DebounceOptions<Item> extends Pick<LockOptions, "ttl" | "maxHold" | "tags"> {
@@ -123,12 +126,10 @@ export function debounce<Item = unknown>(locker: Locker, options: DebounceOption
       engine,
       burst,
       settings: onThisPlatform(privateSettings(engine, { ...lockOptions, ...own, renew: true, wait: 0 })),
-      work: {
-        key,
-        attempts: attempts ?? Infinity,
-        run: (items, lease) => run(items as Item[], { key, lease }),
-        onGiveUp: (items, error) => onGiveUp?.(items as Item[], error, { key }),
-      },
+      key,
+      attempts: attempts ?? Infinity,
+      run: (items, lease) => run(items as Item[], { key, lease }),
+      onGiveUp: (items, error) => onGiveUp?.(items as Item[], error, { key }),
     };
   };
 
@@ -143,4 +144,39 @@ export function debounce<Item = unknown>(locker: Locker, options: DebounceOption
     cancel: async (key) => await burstOf(key).cancel(),
   };
   return Object.assign(debounced, methods);
+}
+
+/** Says whether this caller ran the burst. */
+function addItem(call: BurstCall, json: string): Promise<boolean> {
+  const { burst, settings: { signal, waitUntil } } = call;
+  signal?.throwIfAborted();
+  const started = now();
+  const ran = burst.add(json, signal).then((place) => takePart(call, place, now() - started));
+  keepAlive(waitUntil, ran.catch(ignore));
+  return ran;
+}
+
+/** Says whether there was anything to run. A run of this caller's own goes on in the background. */
+async function flush(call: BurstCall): Promise<boolean> {
+  const { burst, settings: { signal, waitUntil } } = call;
+  signal?.throwIfAborted();
+  const started = now();
+  const place = await within(burst.flush(), Infinity, () => undefined, signal);
+  if (!place) return false;
+
+  const running = deferred<void>();
+  let ownLease: HeldLease | undefined;
+  const run: BurstCall["run"] = (items, lease) => {
+    ownLease = lease;
+    running.resolve();
+    return call.run(items, lease);
+  };
+  const ended = takePart({ ...call, run }, place, now() - started).then(ignore, (error) => {
+    if (!ownLease) throw error;
+    ownLease.report(error);
+  });
+  keepAlive(waitUntil, ended.catch(ignore));
+  // As for any caller, a short run has ended by the time that it hears of it.
+  await Promise.race([ended, running.promise.then(() => within(ended, REPORT_AFTER, ignore))]);
+  return true;
 }

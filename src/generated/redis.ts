@@ -1,6 +1,8 @@
 // Written by `deno task lua`. Read and edit the feature's lua/ folder, not this file.
 // deno-fmt-ignore-file
 
+import type { Script } from "../redis/script.ts";
+
 export const REDIS_LIB_BESIDE: string = `local Beside = (function()
 local Beside = {}
 local texts = {}
@@ -84,3 +86,10 @@ end
 return Reply
 end)()
 `;
+
+export const CATCH_UP: Script = {
+  hash: "9d0d78eabad2693a23593da60dceeeafc7f2c31b",
+  flaggedHash: "95c8258f2fabda8470f97e909f5a19adc7837a03",
+  parts: [`return '{"edgeLock":1}'
+`],
+};

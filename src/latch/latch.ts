@@ -1,10 +1,11 @@
 import { checkOptions, duration, safeInteger } from "../support/check.ts";
-import { LockBusyError } from "../lock/errors.ts";
+import { hexDigest } from "../support/hash.ts";
+import { DAY, now } from "../support/time.ts";
 import { type Engine, privateSettings, soleDatabase } from "../lock/engine.ts";
+import { LockBusyError } from "../lock/errors.ts";
 import { isKey, type LockOptions, rulesFor } from "../lock/options.ts";
 import { type Progress, waitFor } from "../lock/waiting/wait_loop.ts";
-import { LatchState } from "./state.ts";
-import { DAY, now } from "../support/time.ts";
+import { LATCH } from "../generated/latch.ts";
 
 /** Options for {@linkcode Locker.latch}. */
 export interface LatchOptions {
@@ -35,12 +36,18 @@ export function latch(engine: Engine, key: string, options: LatchOptions): Latch
   isKey("key", key);
   const rules = { count: safeInteger(1), ttl: duration(100, 365 * DAY) };
   const { count, ttl = DAY / 24 } = checkOptions(options, rules, ["count"]);
-  const state = new LatchState(soleDatabase(engine, "latch"), key, count);
+  const database = soleDatabase(engine, "latch");
+  const name = database.name("latch1", key);
+  // A hash, because a comma or a line break in a channel's name would break the stream's framing.
+  const channel = () => hexDigest("SHA-1", name);
+  const run = (fields: object, signal?: AbortSignal) =>
+    database.rest.run<{ left: number }>(LATCH, [name], [{ count, ...fields }], { key, signal });
+
   return {
     async countDown(id) {
       const text = Number.isFinite(id) ? String(id) : id as string;
       isKey("id", text);
-      return await state.add(text, ttl);
+      return (await run({ id: text, ttl: Math.ceil(ttl), channel: await channel() })).left;
     },
 
     async wait(options = {}) {
@@ -48,15 +55,16 @@ export function latch(engine: Engine, key: string, options: LatchOptions): Latch
       signal?.throwIfAborted();
       const end = now() + wait;
       const ask = async (look: { signal?: AbortSignal }): Promise<Progress<void>> => {
-        const left = await state.missing({ signal: look.signal });
+        const { left } = await run({}, look.signal);
         if (!left) return { status: "done", result: undefined };
         if (now() < end) return { status: "waiting" };
         throw new LockBusyError(key, { retryAfter: 1_000, holders: left, waiters: 0 });
       };
       const first = await ask({ signal });
       if (first.status === "done") return;
+      // Only a reply opens the latch. A wake-up may be another database's, and carries no sync token.
       const read = () => ({ status: "waiting", due: 0 } as const);
-      await waitFor({ source: await state.wakeups(), ask, read }, { first, end, signals: [signal] });
+      await waitFor({ source: database.broadcasts(await channel()), ask, read }, { first, end, signals: [signal] });
     },
   };
 }

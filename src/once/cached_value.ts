@@ -70,9 +70,14 @@ export class CachedValue {
     return { script: ONCE_BEGIN, keys: this.#keys, args: [{ ...caller, stale }] };
   }
 
-  /** Like `giveUp`, its outcome is false if the computation was forgotten or its lease was gone. */
-  store(json: string, terms: { keep: number; stale: number }): Step {
-    return this.#end(terms, MARK + json);
+  /**
+   * Gives nothing for a value that is too large. As with `giveUp`, the outcome is false if the computation was forgotten
+   * or its lease was gone.
+   */
+  store(json: string, terms: { keep: number; stale: number }): Step | undefined {
+    // A request carries the text inside JSON, where each quote and backslash takes two bytes.
+    const size = () => byteLength(json) + json.length - json.replace(/["\\]/g, "").length;
+    return json.length * 3 <= LARGEST || size() <= LARGEST ? this.#end(terms, MARK + json) : undefined;
   }
 
   /** For a computation that gave nothing to store. `restFor` puts off the next refresh. */
@@ -106,10 +111,4 @@ export class CachedValue {
   #end(terms: object, text: string): Step {
     return { script: ONCE_END, keys: this.#keys, args: [{ ...terms, channel: quickHash(this.name) }, text] };
   }
-}
-
-/** A request carries the text inside JSON, where each quote and backslash takes two bytes. */
-export function isTooLargeToCache(json: string): boolean {
-  if (json.length * 3 <= LARGEST) return false;
-  return byteLength(json) + json.length - json.replace(/["\\]/g, "").length > LARGEST;
 }

@@ -2,7 +2,21 @@ import type { Engine } from "../lock/engine.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import type { Settings } from "../lock/options.ts";
 import type { Acquaintance, CachedValue, Found } from "./cached_value.ts";
-import type { Moment } from "./moment.ts";
+
+/**
+ * A place in the order of this process's events, where a clock could give two of them the same time. Another process
+ * may call `forget` at any moment, so an answer is good for a call only if its request was sent after the call began.
+ */
+export type Moment = number;
+
+/** Before every call, so that an answer from then is good for none. */
+export const NEVER: Moment = 0;
+
+let latest = NEVER;
+
+export function thisMoment(): Moment {
+  return ++latest;
+}
 
 /** A value as its JSON, which is "" for undefined. */
 export interface Value {

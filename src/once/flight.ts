@@ -8,11 +8,7 @@ import { now } from "../support/time.ts";
 import type { OnceCall } from "./call.ts";
 
 /** How a flight ended for its followers. After `abandoned`, one of them leads the next. */
-export type Landing<T> = { status: "landed"; value: T } | { status: "failed"; error: unknown } | {
-  status: "abandoned";
-};
-
-type Follower = Pick<OnceCall, "began" | "settings">;
+type Landing<T> = { status: "landed"; value: T } | { status: "failed"; error: unknown } | { status: "abandoned" };
 
 export class Flight<T> {
   /** Why the leader's last request failed, while it goes on trying. */
@@ -23,9 +19,10 @@ export class Flight<T> {
   #seen?: { holder: BusyHolder; at: number };
   #landing?: Landing<T>;
   #life = { lookedAt: now() };
-  #followers = new Map<Condition, Follower>();
+  #followers = new Map<Condition, OnceCall>();
 
-  constructor(private flights: Map<string, Flight<T>>, private name: string) {
+  /** `reader` is the leader's client, if that has a sync token. */
+  constructor(private flights: Map<string, Flight<T>>, private name: string, readonly reader?: object) {
     flights.set(name, this);
   }
 
@@ -55,7 +52,7 @@ export class Flight<T> {
   }
 
   /** Gives undefined if the time `end` comes first. */
-  async follow(follower: Follower, end = Infinity): Promise<Landing<T> | undefined> {
+  async follow(follower: OnceCall, end = Infinity): Promise<Landing<T> | undefined> {
     if (this.#landing) return this.#landing;
     const condition = new Condition();
     const started = now();
@@ -98,6 +95,6 @@ export class Flight<T> {
  * Who is woken first leads the next flight, so that is the caller that is likely to stay longest. If signals are
  * timeouts, the oldest is about to leave, and so is the one after it: no request would ever be waited for.
  */
-function stamina({ began, settings }: Follower): number {
+function stamina({ began, settings }: OnceCall): number {
   return settings.signal ? began : Number.MAX_SAFE_INTEGER;
 }

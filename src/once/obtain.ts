@@ -1,25 +1,36 @@
 // One process's way to a value that is not cached: it computes it, or waits for whoever does.
 import { onAbort } from "../support/abort.ts";
-import { LockStoreError } from "../support/errors.ts";
-import type { LockBusyError } from "../lock/errors.ts";
-import { ignore, now } from "../support/time.ts";
+import { expect } from "../support/check.ts";
+import { LockStoreError, messageToKeep } from "../support/errors.ts";
+import { toWholeJson } from "../support/json.ts";
+import { DAY, ignore, now, sleep } from "../support/time.ts";
+import { type LockBusyError, LockLostError } from "../lock/errors.ts";
 import { keepAlive } from "../lock/events.ts";
-import { idOf } from "../lock/store/protocol.ts";
+import type { HeldLease } from "../lock/held_lease.ts";
+import { idOf, type Step } from "../lock/store/protocol.ts";
 import { contend, type TryLock } from "../lock/waiting/contend.ts";
 import type { Progress } from "../lock/waiting/wait_loop.ts";
 import type { Acquaintance, Announcement, Found, Outcome, Verdict } from "./cached_value.ts";
-import type { Answer, OnceCall, Value } from "./call.ts";
-import { type Computation, computeAndStore, refreshInBackground } from "./compute.ts";
+import { type Answer, type Moment, NEVER, type OnceCall, thisMoment, type Value } from "./call.ts";
 import type { Flight } from "./flight.ts";
-import { type Moment, NEVER, thisMoment } from "./moment.ts";
 
-/** `known` is the last computation before this one. */
-type Turn = { status: "granted"; computation: Computation; known: string; refused?: Value };
-type Result =
-  | Answer
-  | Turn
-  | { status: "refresh"; computation: Computation }
-  | { status: "busy"; error: LockBusyError };
+/** The right to compute a value, or to refresh one that the caller takes stale. */
+interface Turn {
+  status: "compute" | "refresh";
+  lease: HeldLease;
+  /** When the lease was asked for. */
+  askedAt: Moment;
+  previousJson: string;
+  /** The last computation before this one. */
+  known: string;
+  refused?: Value;
+}
+
+type Result = Answer | Turn | { status: "busy"; error: LockBusyError };
+
+type Computed =
+  | { status: "computed"; json: string; asOf: Moment }
+  | { status: "threw"; error: unknown; asOf: Moment; keptMessage?: string };
 
 /** `waited` is what the caller knows from a wait that it has shared. */
 export async function obtain(call: OnceCall, flight: Flight<Answer>, waited: Acquaintance = {}): Promise<Answer> {
@@ -28,12 +39,10 @@ export async function obtain(call: OnceCall, flight: Flight<Answer>, waited: Acq
     case "busy":
       call.engine.emitter([call.cached.lockKey], call.settings)({ type: "busy", error: result.error });
       throw result.error;
-    case "refresh": {
-      const { previousJson, askedAt } = result.computation;
-      refreshInBackground(call, result.computation);
-      return { status: "value", value: { json: previousJson, age: "stale" }, asOf: askedAt };
-    }
-    case "granted":
+    case "refresh":
+      keepAlive(call.settings.waitUntil, refresh(call, result));
+      return { status: "value", value: { json: result.previousJson, age: "stale" }, asOf: result.askedAt };
+    case "compute":
       return await computeForAll(call, flight, result);
     default:
       return result;
@@ -41,12 +50,12 @@ export async function obtain(call: OnceCall, flight: Flight<Answer>, waited: Acq
 }
 
 async function computeForAll(call: OnceCall, flight: Flight<Answer>, turn: Turn): Promise<Answer> {
-  const { computation, known, refused } = turn;
+  const { lease, known, refused } = turn;
   const { meta } = call.settings;
-  flight.slowDown({ fence: computation.lease.fence, meta: meta && JSON.parse(JSON.stringify(meta)), age: 0 });
-  const stopWatching = onAbort(computation.lease.lossSignal, () => flight.end({ status: "abandoned" }));
-  const computed = await computeAndStore(call, computation).finally(stopWatching);
-  const shared = { asOf: computed.asOf, waited: { known, awaited: idOf(computation.lease.token) } };
+  flight.slowDown({ fence: lease.fence, meta: meta && JSON.parse(JSON.stringify(meta)), age: 0 });
+  const stopWatching = onAbort(lease.lossSignal, () => flight.end({ status: "abandoned" }));
+  const computed = await computeAndStore(call, turn).finally(stopWatching);
+  const shared = { asOf: computed.asOf, waited: { known, awaited: idOf(lease.token) } };
   if (computed.status === "computed") return { status: "value", value: { json: computed.json, age: "new" }, ...shared };
 
   // The error itself is for this caller alone, even if it is a store error.
@@ -56,6 +65,55 @@ async function computeForAll(call: OnceCall, flight: Flight<Answer>, turn: Turn)
   throw computed.error;
 }
 
+/** A failure is an event. The old value then stays, and the next try is a tenth of `stale` later: 1 to 30 s. */
+async function refresh(call: OnceCall, turn: Turn): Promise<void> {
+  // The caller gets its stale value before a slow start of the computation can hold it up.
+  await sleep(0);
+  const computed = await computeAndStore(call, turn, Math.ceil(Math.min(Math.max(call.stale / 10, 1_000), 30_000)));
+  if (computed.status === "threw") turn.lease.report(computed.error);
+}
+
+/** The release stores the value, which the caller gets even if that fails. A failure puts off a refresh by `restFor`. */
+async function computeAndStore(call: OnceCall, turn: Turn, restFor?: number): Promise<Computed> {
+  const { cached, stale, keepError, settings: { signal } } = call;
+  const { lease, previousJson } = turn;
+  let json: string;
+  let keep: number;
+  try {
+    json = toWholeJson("the computed value", await call.compute(lease, previousJson));
+    keep = call.keepFor(json);
+    expect(typeof keep === "number" && !Number.isNaN(keep), "what keep gives", "a number of milliseconds");
+    lease.throwIfLost();
+  } catch (error) {
+    // A lost lease and a caller that left say nothing about the source.
+    const isKept = keepError > 0 && !lease.loss && !comesFromAbort(error, signal);
+    const failure = isKept ? { keepError, message: messageToKeep(error) } : undefined;
+    const { asOf } = await release(turn, cached.giveUp(restFor, failure));
+    return { status: "threw", error, asOf, keptMessage: failure?.message };
+  }
+
+  const storing = cached.store(json, { keep: Math.ceil(Math.max(Math.min(keep, 365 * DAY), 0)), stale });
+  if (!storing) lease.report(new RangeError("the computed value is larger than 7 MiB, so it is not cached"));
+  const { asOf, isLost } = await release(turn, storing ?? cached.giveUp(restFor));
+  if (!isLost) return { status: "computed", json, asOf };
+  return { status: "threw", error: lease.loss ?? new LockLostError(lease.key, "the store no longer has it"), asOf };
+}
+
+/** `fetch` throws the signal's reason. Node's own functions and many clients throw an error of their own for it. */
+function comesFromAbort(error: unknown, signal?: AbortSignal): boolean {
+  if (!signal?.aborted) return false;
+  const { name, cause } = Object(error);
+  return error === signal.reason || cause === signal.reason || name === "AbortError";
+}
+
+/** Without a reply, the result may have been forgotten at any time since the grant. */
+async function release({ lease, askedAt }: Turn, step: Step): Promise<{ asOf: Moment; isLost: boolean }> {
+  const sentAt = thisMoment();
+  const released = await lease.end(step).catch(ignore);
+  if (!released) return { asOf: askedAt, isLost: false };
+  return { asOf: released.outcome ? sentAt : NEVER, isLost: !released.held };
+}
+
 /** Asks the store until it has an answer, or gives this caller its turn to compute. */
 class Search {
   /** When the lease in the way would have expired, as last seen. */
@@ -63,6 +121,8 @@ class Search {
   /** When the request was sent that last found the awaited computation running, and not forgotten. */
   #awaitedAsOf = NEVER;
   #refused?: Value;
+  /** The answer that a wake-up has brought. */
+  #pushed?: Progress<Result>;
 
   constructor(private call: OnceCall, private flight: Flight<Answer>, private caller: Acquaintance) {}
 
@@ -78,7 +138,8 @@ class Search {
 
   async #ask(tryLock: TryLock, signal?: AbortSignal): Promise<Progress<Result>> {
     try {
-      const progress = await this.#look(signal) ?? await this.#try(tryLock, signal);
+      const progress = await (this.#pushed ? this.#catchUp(signal) : this.#look(signal)) ??
+        await this.#try(tryLock, signal);
       this.flight.storeError = undefined;
       return progress;
     } catch (error) {
@@ -89,8 +150,17 @@ class Search {
 
   /** Any other computation's value may be from before a `forget`, or from another database of the same server. */
   #read({ news }: Announcement): Progress<Result> {
-    const isAwaited = news && news.id === this.caller.awaited && news.id !== this.caller.known;
-    return isAwaited && this.#consider(news, this.#awaitedAsOf) || { status: "waiting", due: 0 };
+    if (news && news.id === this.caller.awaited && news.id !== this.caller.known) {
+      this.#pushed = this.#consider(news, this.#awaitedAsOf);
+    }
+    return this.#pushed && !this.call.cached.database.rest.reader ? this.#pushed : { status: "waiting", due: 0 };
+  }
+
+  /** A wake-up brings no sync token, which the client needs in order to see what the computation wrote. */
+  async #catchUp(signal?: AbortSignal): Promise<Progress<Result> | undefined> {
+    const { database, key } = this.call.cached;
+    await database.rest.catchUp({ key, signal });
+    return this.#pushed;
   }
 
   /** A look is cheaper than a try, and will do until the lease in the way may have expired. */
@@ -118,9 +188,7 @@ class Search {
     }
 
     const { outcome } = tried;
-    if (tried.status === "granted") {
-      return { status: "done", result: await this.#granted({ lease: tried.lease, askedAt }, outcome) };
-    }
+    if (tried.status === "granted") return { status: "done", result: await this.#turn(tried.lease, askedAt, outcome) };
     const progress = outcome.text !== undefined && this.#consider(outcome, askedAt);
     if (progress) return progress;
     if (now() >= end) return { status: "done", result: tried };
@@ -131,16 +199,14 @@ class Search {
     return { status: "waiting", due: tried.error.retryAfter };
   }
 
-  async #granted(grant: Omit<Computation, "previousJson">, outcome: Outcome): Promise<Result> {
+  async #turn(lease: HeldLease, askedAt: Moment, outcome: Outcome): Promise<Turn | Answer> {
     const old = outcome.text === undefined ? undefined : this.#valueOf(outcome);
-    const computation = { ...grant, previousJson: old?.json ?? "" };
-    if (!old || !this.call.accepts(old)) {
-      return { status: "granted", computation, known: outcome.id, refused: this.#refused ?? old };
-    }
-    if (old.age === "stale") return { status: "refresh", computation };
+    const turn = { lease, askedAt, previousJson: old?.json ?? "", known: outcome.id };
+    if (!old || !this.call.accepts(old)) return { status: "compute", ...turn, refused: this.#refused ?? old };
+    if (old.age === "stale") return { status: "refresh", ...turn };
     // An earlier release has stored it, and left no note.
-    await grant.lease.end(this.call.cached.giveUp()).catch(ignore);
-    return { status: "value", value: old, asOf: grant.askedAt };
+    await lease.end(this.call.cached.giveUp()).catch(ignore);
+    return { status: "value", value: old, asOf: askedAt };
   }
 
   #consider(found: Found, asOf: Moment): Progress<Result> | undefined {

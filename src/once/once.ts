@@ -7,8 +7,7 @@ import type { HeldLease } from "../lock/held_lease.ts";
 import type { Lease } from "../lock/lease.ts";
 import { isKey, type LockOptions, rulesFor } from "../lock/options.ts";
 import { CachedValue } from "./cached_value.ts";
-import type { OnceCall } from "./call.ts";
-import { thisMoment } from "./moment.ts";
+import { type OnceCall, thisMoment } from "./call.ts";
 import { fallBackTogether, forgetFallback, obtainTogether, readTogether } from "./sharing.ts";
 
 /** Options for {@linkcode Locker.once}. Times are milliseconds. */

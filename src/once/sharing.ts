@@ -1,11 +1,12 @@
 // What the callers of one key in one process share: a read, a wait or computation, and a call of `onStoreError`.
+// A caller whose client has a sync token goes on only after a reply to that client, or it might read from a replica that
+// lacks what the computation wrote.
 import type { LockStoreError } from "../support/errors.ts";
 import { LockBusyError } from "../lock/errors.ts";
 import { perScope } from "../redis/scope.ts";
 import type { Acquaintance, CachedValue, Found } from "./cached_value.ts";
-import type { Answer, OnceCall } from "./call.ts";
+import { type Answer, type Moment, type OnceCall, thisMoment } from "./call.ts";
 import { Flight } from "./flight.ts";
-import { type Moment, thisMoment } from "./moment.ts";
 import { obtain } from "./obtain.ts";
 
 type Fallback = { json: string } | { error: unknown };
@@ -17,27 +18,30 @@ const fallbacksOf = perScope<Flight<Fallback>>();
 const fallbackFor = new WeakMap<LockStoreError, Flight<Fallback>>();
 
 /** One read is in flight at a time. Those who come during it share the next, unless it finds nothing. */
-export async function readTogether(call: OnceCall): Promise<Found | undefined> {
+export async function readTogether(call: OnceCall, scope = call.cached.database.scope): Promise<Found | undefined> {
   const { cached, began, settings: { signal } } = call;
-  const reads = readsOf(cached.database);
+  const { reader } = cached.database.rest;
+  const reads = readsOf({ scope });
   for (let flight; (flight = reads.get(cached.name));) {
     const landing = await flight.follow(call);
     if (landing?.status === "failed") throw landing.error;
-    if (landing?.status === "landed" && (!landing.value.found || landing.value.asOf > began)) {
-      return landing.value.found;
-    }
+    if (landing?.status !== "landed") continue;
+    const { found, asOf } = landing.value;
+    if (found && reader && reader !== flight.reader) return await readTogether(call, reader);
+    if (!found || asOf > began) return found;
   }
   const read = async () => {
     // Calls that are made together all begin before the read does.
     await Promise.resolve();
     return { asOf: thisMoment(), found: await cached.read(signal) };
   };
-  return (await new Flight(reads, cached.name).lead(read)).found;
+  return (await new Flight(reads, cached.name, reader).lead(read)).found;
 }
 
 /** Those who came too late for a flight's answer share one more flight, which asks the store whether it still holds. */
 export async function obtainTogether(call: OnceCall): Promise<Answer> {
-  const { cached, end, maxWaiters } = call;
+  const { cached, end, maxWaiters, settings: { signal } } = call;
+  const { rest } = cached.database;
   const misses = missesOf(cached.database);
   let waited: Acquaintance | undefined;
   while (true) {
@@ -45,7 +49,7 @@ export async function obtainTogether(call: OnceCall): Promise<Answer> {
     const name = JSON.stringify([cached.name, call.stale, waited]);
     const followed = misses.get(name);
     if (!followed) {
-      const flight = new Flight(misses, name);
+      const flight = new Flight(misses, name, rest.reader);
       return await flight.lead(() => obtain(call, flight, waited));
     }
     const landing = await followed.follow(call, followed.size < maxWaiters ? end : 0);
@@ -53,8 +57,10 @@ export async function obtainTogether(call: OnceCall): Promise<Answer> {
     if (landing.status === "failed") throw landing.error;
     if (landing.status === "abandoned") continue;
     const answer = landing.value;
-    if (answer.asOf > call.began && suits(answer, call)) return answer;
     waited = answer.waited;
+    if (answer.asOf <= call.began || !suits(answer, call)) continue;
+    if (rest.reader !== followed.reader) await rest.catchUp({ key: cached.key, signal });
+    return answer;
   }
 }
 

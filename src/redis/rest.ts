@@ -1,3 +1,4 @@
+import { CATCH_UP } from "../generated/redis.ts";
 import { LockStoreError } from "../support/errors.ts";
 import { now, sleep, within } from "../support/time.ts";
 import { type Endpoint, endpointOf, identityOf, type RedisClient } from "./client.ts";
@@ -5,6 +6,7 @@ import { isKilled, isTooLarge, messageOf, toStoreError, unreadable } from "./fai
 import type { Trial } from "./key_locking.ts";
 import { type Body, type Knowledge, knowledgeOf } from "./knowledge.ts";
 import { readReply, type Reply } from "./reply.ts";
+import { perScope } from "./scope.ts";
 import { KEY_LOCKING, type Script } from "./script.ts";
 import { SyncToken } from "./sync_token.ts";
 import { joinWave } from "./waves.ts";
@@ -15,6 +17,9 @@ const BODY_IN_FLIGHT = 1_000;
 const QUICK_MISSES = 4;
 /** How often a script that the store killed is run again. Every script is safe to repeat, and that completes it. */
 const RERUNS = 2;
+
+/** For each client, the catch-ups that are about to be sent, by key. */
+const catchUpsOf = perScope<Promise<unknown>>();
 
 export interface CallOptions {
   /** The key that a failure is reported for. */
@@ -62,6 +67,19 @@ export class Rest {
    */
   get reader(): object | undefined {
     return this.#syncToken.isInUse ? this.#redis : undefined;
+  }
+
+  /** Brings the client's sync token up to date, if it has one. Callers that are woken together share the request. */
+  async catchUp(options: CallOptions): Promise<void> {
+    if (!this.reader) return;
+    const { key } = options;
+    const unsent = catchUpsOf({ scope: this.#redis });
+    const send = () => {
+      unsent.delete(key);
+      return this.run(CATCH_UP, [], [], { key });
+    };
+    if (!unsent.has(key)) unsent.set(key, Promise.resolve().then(send));
+    await this.#withDeadline(unsent.get(key)!, options);
   }
 
   /** Runs a script, and gives its reply. An argument that is not text goes as JSON. */
