@@ -1,6 +1,6 @@
 import { CATCH_UP } from "../generated/redis.ts";
 import { LockStoreError } from "../support/errors.ts";
-import { now, sleep, within } from "../support/time.ts";
+import { ignore, now, sleep, within } from "../support/time.ts";
 import { type Endpoint, endpointOf, identityOf, type RedisClient } from "./client.ts";
 import { isKilled, isTooLarge, messageOf, toStoreError, unreadable } from "./failure.ts";
 import type { Trial } from "./key_locking.ts";
@@ -70,16 +70,15 @@ export class Rest {
   }
 
   /** Brings the client's sync token up to date, if it has one. Callers that are woken together share the request. */
-  async catchUp(options: CallOptions): Promise<void> {
+  async catchUp({ key, signal }: CallOptions): Promise<void> {
     if (!this.reader) return;
-    const { key } = options;
     const unsent = catchUpsOf({ scope: this.#redis });
     const send = () => {
       unsent.delete(key);
       return this.run(CATCH_UP, [], [], { key });
     };
     if (!unsent.has(key)) unsent.set(key, Promise.resolve().then(send));
-    await this.#withDeadline(unsent.get(key)!, options);
+    await within(unsent.get(key)!, Infinity, ignore, signal);
   }
 
   /** Runs a script, and gives its reply. An argument that is not text goes as JSON. */
