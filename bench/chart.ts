@@ -18,7 +18,7 @@ export function drawChart(byLibrary: Record<string, Figures>): Promise<string> {
         x: { field: "value", type: "quantitative", axis: null },
       },
       layer: [
-        { mark: { type: "bar", color: { expr: "datum.library === 'edge-lock' ? '#1f6feb' : '#b0b8c1'" } } },
+        { mark: { type: "bar", color: { expr: "indexof(datum.library, 'edge-lock') === 0 ? '#1f6feb' : '#b0b8c1'" } } },
         {
           mark: { type: "text", align: "left", dx: 4 },
           encoding: { text: { field: "value", format: `.${decimals}f` } },

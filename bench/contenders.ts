@@ -12,10 +12,20 @@ export interface Client extends Disposable {
   ping(): Promise<unknown>;
 }
 
-function overRest({ url, token }: Rig, lockWith: (redis: Redis) => Client["lock"]): Promise<Client> {
-  const redis = new Redis({ url, token });
+function overRest(
+  { url, token }: Rig,
+  lockWith: (redis: Redis) => Client["lock"],
+  readYourWrites = true,
+): Promise<Client> {
+  const redis = new Redis({ url, token, readYourWrites });
   return Promise.resolve({ lock: lockWith(redis), ping: () => redis.ping(), [Symbol.dispose]() {} });
 }
+
+const edgeLock = (readYourWrites: boolean) => (rig: Rig) =>
+  overRest(rig, (redis) => {
+    const locker = new Locker({ redis, wait: Infinity });
+    return (key) => locker.acquire(key).then((lease) => () => lease.release());
+  }, readYourWrites);
 
 const upstashLock = (delay: number) => (rig: Rig) =>
   overRest(rig, (redis) => async (id) => {
@@ -26,11 +36,8 @@ const upstashLock = (delay: number) => (rig: Rig) =>
 
 /** All with a 10 s lease, which is each one's default. */
 export const CONTENDERS: Record<string, (rig: Rig) => Promise<Client>> = {
-  "edge-lock": (rig) =>
-    overRest(rig, (redis) => {
-      const locker = new Locker({ redis, wait: Infinity });
-      return (key) => locker.acquire(key).then((lease) => () => lease.release());
-    }),
+  "edge-lock": edgeLock(true),
+  "edge-lock, no sync token": edgeLock(false),
   "@upstash/lock": upstashLock(100),
   "@upstash/lock, 10 ms": upstashLock(10),
   "redis-semaphore (TCP)": async ({ tcp }) => {

@@ -1,10 +1,12 @@
-// `deno task bench [PART ...]`: measures, then rewrites those parts of docs/performance.md.
+// `deno task bench [PART ...]`: measures, then rewrites those parts of README.md here, and of docs/performance.md.
 import { cpus } from "node:os";
 
 // A part is loaded when it runs, so that the heap which `peers` reports holds none of the later parts' tools.
 const PARTS: Record<string, () => Promise<string>> = {
   calls: async () => (await import("./calls.ts")).calls(),
   peers: async () => (await import("./peers.ts")).peers(),
+  tcp: async () => (await import("./tcp.ts")).tcp(),
+  trouble: async () => (await import("./trouble.ts")).trouble(),
   cold: async () => (await import("./cold.ts")).cold(),
   interrupts: async () => (await import("./interrupts.ts")).interrupts(),
   shortcuts: async () => (await import("./shortcuts.ts")).shortcuts(),
@@ -29,7 +31,7 @@ function machine(atStart: ReturnType<typeof cpuTicks>): string {
   return `Measured on ${cores}, Deno ${Deno.version.deno}, Redis ${redis}${lost}.`;
 }
 
-const page = new URL("../docs/performance.md", import.meta.url);
+const PAGES = ["bench/README.md", "docs/performance.md"];
 for (const part of Deno.args.length ? Deno.args : Object.keys(PARTS)) {
   if (!Object.hasOwn(PARTS, part)) throw new Error(`the parts are ${Object.keys(PARTS).join(", ")}`);
   const atStart = cpuTicks();
@@ -37,6 +39,11 @@ for (const part of Deno.args.length ? Deno.args : Object.keys(PARTS)) {
   const block = `\n\n${machine(atStart)}\n\n${text}\n\n`;
   console.log(block);
   const between = new RegExp(`(?<=<!-- ${part} -->)[^]*(?=<!-- /${part} -->)`);
-  await Deno.writeTextFile(page, (await Deno.readTextFile(page)).replace(between, () => block));
+  for (const page of PAGES) {
+    await Deno.writeTextFile(
+      page,
+      (await Deno.readTextFile(page)).replace(between, () => block),
+    );
+  }
 }
-await new Deno.Command(Deno.execPath(), { args: ["fmt", "--quiet", "docs/performance.md"] }).output();
+await new Deno.Command(Deno.execPath(), { args: ["fmt", "--quiet", ...PAGES] }).output();

@@ -45,6 +45,6 @@ export async function peers(): Promise<string> {
     queues: { 100: await workloads.longQueue(near, 100), 1000: await workloads.longQueue(near, 1000) },
     heaps: await workloads.memory(near),
   };
-  await Deno.writeTextFile(new URL("../docs/performance.svg", import.meta.url), await drawChart(results.far));
+  await Deno.writeTextFile(new URL("./chart.svg", import.meta.url), await drawChart(results.far));
   return tables(results);
 }

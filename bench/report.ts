@@ -33,13 +33,13 @@ export function table(rows: (string | number)[][]): string {
 }
 
 export function comparison(byLibrary: Record<string, Figures>): string {
-  const columns = Object.values(byLibrary);
+  const [names, columns] = [Object.keys(byLibrary), Object.values(byLibrary)];
   const rows = Object.entries(ROWS).filter(([name]) => name in columns[0]).map(([name, [label, decimals, better]]) => {
     const cells = columns.map((figures) => figures[name].toFixed(decimals));
     const wins = (cell: string) => better && (Number(cell) - Number(cells[0])) * (better === "more" ? 1 : -1) > 0;
-    return [label, ...cells.map((cell) => wins(cell) ? `**${cell}**` : cell)];
+    return [label, ...cells.map((cell, i) => wins(cell) && !names[i].startsWith("edge-lock") ? `**${cell}**` : cell)];
   });
-  return table([["", ...Object.keys(byLibrary)], ...rows]);
+  return table([["", ...names], ...rows]);
 }
 
 export function tables({ near, far, queues, heaps }: Results): string {
@@ -47,7 +47,7 @@ export function tables({ near, far, queues, heaps }: Results): string {
     [waiters, micros],
   ) => [waiters, ...Object.values(micros).map(Math.round)]);
   return [
-    "**Bold** marks each figure where a peer beats edge-lock.",
+    "**Bold** marks each figure where a peer beats the first column.",
     "### With 20 ms added to the round trip",
     comparison(far),
     "### With no delay added",

@@ -1,5 +1,5 @@
 import { Redis } from "@upstash/redis";
-import type { Traffic } from "edge-lock/testing";
+import type { Fault, Traffic } from "edge-lock/testing";
 import { Locker, type LockerOptions } from "../mod.ts";
 import { commandStats } from "../test/support/command_stats.ts";
 
@@ -18,6 +18,8 @@ export interface Rig extends AsyncDisposable {
   tcp: number;
   command(...command: (string | number)[]): Promise<unknown>;
   traffic(): Promise<Traffic>;
+  /** Starts a fault that lasts for `ms`. */
+  inject(fault: Fault, ms: number): Promise<unknown>;
   cost(work: () => Promise<unknown>): Promise<Cost>;
   /** Of the scripts since Redis's statistics were reset, in microseconds of wall time. */
   scriptTimes(): Promise<{ median: number; p99: number; most: number }>;
@@ -38,6 +40,7 @@ export async function startRig(delay: number): Promise<Rig> {
     ...address,
     command: async (...command) => (await fetch(control, { method: "POST", body: JSON.stringify(command) })).json(),
     traffic: async () => (await fetch(control)).json(),
+    inject: async (fault, ms) => (await fetch(control, { method: "PUT", body: JSON.stringify({ fault, ms }) })).json(),
     async cost(work) {
       const read = async () => ({ ...await rig.traffic(), ...await commandStats(rig) });
       const before = await read();

@@ -26,6 +26,10 @@ await once(relay, "listening");
 
 const control = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, async (request) => {
   if (request.method === "POST") return Response.json(await proxy.command(...await request.json() as [string]));
+  if (request.method === "PUT") {
+    const { fault, ms } = await request.json();
+    setTimeout(proxy.inject(fault), ms);
+  }
   const { requests, bytes, streams } = proxy.traffic;
   return Response.json({ requests: requests + relayed.requests, bytes: bytes + relayed.bytes, streams });
 });

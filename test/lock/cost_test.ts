@@ -19,17 +19,19 @@ test("a free key costs 7 billed commands, new or just released", async (world) =
   }
 }, { needsRedisServer: true });
 
-test("a contended key costs 4 requests", async (world) => {
-  const holder = await (await world.another()).locker.acquire("k");
-  const { requests } = await world.cost(async () => {
-    const waiter = world.locker.withLock("k", () => {});
-    await until(() => world.proxy.traffic.requests === 3);
-    await sleep(50);
-    await holder.release();
-    await waiter;
+for (const [readYourWrites, most] of [[false, 4], [true, 5]] as const) {
+  test(`a contended key costs ${most} requests ${readYourWrites ? "with" : "without"} a sync token`, async (world) => {
+    const holder = await (await world.another()).locker.acquire("k");
+    const { requests } = await world.cost(async () => {
+      const waiter = world.lockerWith({}, { readYourWrites }).withLock("k", () => {});
+      await until(() => world.proxy.traffic.requests === 3);
+      await sleep(50);
+      await holder.release();
+      await waiter;
+    });
+    assertEquals(requests, most);
   });
-  assertEquals(requests, 4);
-});
+}
 
 const CROWD = { mode: "shared", renew: false, ttl: 60_000 } as const;
 

@@ -110,6 +110,6 @@ test("any well-formed text is a key, and is woken by push", async (world) => {
       await holder.release();
       assertEquals(await waiter, key);
     });
-    assertEquals(requests, 6, key);
+    assertEquals(requests, 7, key);
   }
 });

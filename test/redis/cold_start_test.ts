@@ -6,7 +6,8 @@ import { virtualTest } from "../support/virtual.ts";
 import { times } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 
-const bodiesOn = ({ log }: Link) => log.flatMap(({ commands }) => commands).filter(([name]) => name === "EVAL").length;
+const bodiesOn = ({ log }: Link) =>
+  log.flatMap(({ commands }) => commands).filter(([name, body]) => name === "EVAL" && body.length > 100).length;
 
 for (const workers of [false, true]) {
   virtualTest(`${workers ? "on Workers, " : ""}a burst sends a missing script once`, async (scene) => {
