@@ -137,9 +137,12 @@ class Search {
   }
 
   async #ask(tryLock: TryLock, signal?: AbortSignal): Promise<Progress<Result>> {
+    const { database, key } = this.call.cached;
     try {
-      const progress = await (this.#pushed ? this.#catchUp(signal) : this.#look(signal)) ??
-        await this.#try(tryLock, signal);
+      // A wake-up brings no sync token, which the client needs in order to see what the computation wrote.
+      const pushed = this.#pushed;
+      if (pushed) await database.rest.catchUp({ key, signal });
+      const progress = pushed ?? await this.#look(signal) ?? await this.#try(tryLock, signal);
       this.flight.storeError = undefined;
       return progress;
     } catch (error) {
@@ -156,16 +159,9 @@ class Search {
     return this.#pushed && !this.call.cached.database.rest.reader ? this.#pushed : { status: "waiting", due: 0 };
   }
 
-  /** A wake-up brings no sync token, which the client needs in order to see what the computation wrote. */
-  async #catchUp(signal?: AbortSignal): Promise<Progress<Result> | undefined> {
-    const { database, key } = this.call.cached;
-    await database.rest.catchUp({ key, signal });
-    return this.#pushed;
-  }
-
-  /** A look is cheaper than a try, and will do until the lease in the way may have expired. */
+  /** A look is cheaper than a try, and will do until the lease in the way may have expired, or while the store fails. */
   async #look(signal?: AbortSignal): Promise<Progress<Result> | undefined> {
-    if (now() >= Math.min(this.#expiresAt, this.call.end)) return;
+    if (now() >= this.call.end || now() >= this.#expiresAt && !this.flight.storeError) return;
     const askedAt = thisMoment();
     const { news, mustWait } = await this.call.cached.look(this.caller, signal);
     if (news) return this.#consider(news, askedAt);

@@ -151,14 +151,15 @@ export class Rest {
       const hash = isFlagged ? script.flaggedHash : script.hash;
       const body = this.known.bodyOf(hash);
       const { arrivals } = body;
+      const sendBody = () => this.#sendBody((isFlagged ? KEY_LOCKING : "") + script.parts.join(""), body, run);
+      // Its text is about as short as a hash, and saves each waiting process a miss.
+      if (script === CATCH_UP) return await sendBody();
       try {
         return await this.#send(characters, () => this.#redis.evalsha(hash, keys, args));
       } catch (error) {
         if (!run.isAwaited || !messageOf(error).includes("NOSCRIPT")) throw error;
       }
-      if (hasArrived || body.arrivals === arrivals && now() >= body.expectedUntil) {
-        return await this.#sendBody((isFlagged ? KEY_LOCKING : "") + script.parts.join(""), body, run);
-      }
+      if (hasArrived || body.arrivals === arrivals && now() >= body.expectedUntil) return await sendBody();
       if (misses >= QUICK_MISSES && body.arrivals === arrivals) await sleep(BODY_IN_FLIGHT / 4);
       hasArrived = body.arrivals > arrivals;
     }

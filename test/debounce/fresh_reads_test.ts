@@ -50,7 +50,7 @@ test("the callers that a wake-up ends share one more request for each client tha
     ms: 0,
     when: (
       { commands },
-    ) => (catchUps.push(...commands.filter(([name, , keys]) => name === "EVALSHA" && keys === "0")), false),
+    ) => (catchUps.push(...commands.filter(([name, , keys]) => name === "EVAL" && keys === "0")), false),
   });
   for (const [readYourWrites, expected] of [[false, 0], [true, 1]] as const) {
     const save = debounce(world.lockerWith({}, { readYourWrites }), { name: "save", quiet: 600_000, run() {} });

@@ -1,6 +1,6 @@
 // A store in trouble gets no more requests than a healthy one, and those to a store that hangs do not pile up.
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { LockStoreError } from "../../mod.ts";
+import { debounce, LockStoreError } from "../../mod.ts";
 import type { Fate } from "../simulator/network.ts";
 import type { Process, ProcessOptions, Scene } from "../simulator/scene.ts";
 import { sentAt, virtualTest, waiting } from "../support/virtual.ts";
@@ -98,6 +98,11 @@ const CALLS: Record<string, (process: Process) => Promise<unknown>> = {
   "a holder of a short lease": ({ locker }) => locker.withLock("free", () => sleep(3_000), { ttl: 1_000 }),
   "a holder that releases": ({ locker }) => locker.withLock("free", () => sleep(600), { ttl: 30_000 }),
   "a latch": ({ locker }) => locker.latch("gate", { count: 1 }).wait(FOR_EVER),
+  "a computation": ({ locker }) => locker.once("free", () => sleep(600)),
+  "a waiter of once": ({ locker }) =>
+    locker.acquire("once:v", { ttl: 600_000, renew: false }).then(() => locker.once("v", () => 1, FOR_EVER)),
+  "a burst that falls due": ({ locker }) => debounce(locker, { name: "n", quiet: 1_000, run() {} })("k"),
+  "a burst that runs": ({ locker }) => debounce(locker, { name: "n", quiet: 0, run: () => sleep(600) })("k"),
 };
 
 function timeout(ms: number): AbortSignal {
