@@ -14,7 +14,7 @@ import { HeldLease } from "./held_lease.ts";
 import type { Lease } from "./lease.ts";
 import { forTurns, LocalTurn } from "./waiting/local_turn.ts";
 import { checkCall, type LockOptions, refuseOnQuorum, rulesFor, type Settings, toSettings } from "./options.ts";
-import { timeLeft } from "./term.ts";
+import { timeLeft } from "./store/grant.ts";
 
 /** What may change when a lease is resumed. Its other options stay with it in the store. */
 export type ResumeOptions = Pick<LockOptions, "ttl" | "renew" | "cooldown" | "signal" | "waitUntil" | "tags">;

@@ -3,9 +3,8 @@ import { after, ignore, now, since, type Stamp, stamp } from "../support/time.ts
 import type { Emit } from "./events.ts";
 import { closeBox, type ExtensionBox, openBox } from "./extensions.ts";
 import type { Settings } from "./options.ts";
-import type { HeldGrant } from "./store/grant.ts";
+import { type HeldGrant, timeLeft } from "./store/grant.ts";
 import { listenForInterruption } from "./interrupt/listen.ts";
-import { timeLeft } from "./term.ts";
 
 interface Holder {
   onLost(why: string, cause?: unknown): void;

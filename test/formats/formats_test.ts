@@ -1,8 +1,9 @@
 // The samples are what release 0.1 stored, with the lock's expiries moved to the year 2100. Never edit them:
 // a new format gets a folder of its own.
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { defineJob, type LeaseHandle, LockStoreError, UsageStats } from "../../mod.ts";
+import { defineJob, type LeaseHandle, LockLostError, LockStoreError, UsageStats } from "../../mod.ts";
 import { test, type World } from "../support/world.ts";
+import singleUse from "./single_use/handles.json" with { type: "json" };
 import envelope from "./v1/envelope.json" with { type: "json" };
 import handle from "./v1/handle.json" with { type: "json" };
 import commands from "./v1/redis.json" with { type: "json" };
@@ -24,6 +25,13 @@ test("a version 1 record and handle open whole, and the key passes to the stored
   assertEquals([lease.toJSON(), await lease.release()], [handle, true]);
   const [next] = (await world.locker.inspect("order:42")).holders;
   assert(next.mode === "shared" && next.fence > handle.fence);
+});
+
+test("of two version 2 handles, only the one that the stored record has not counted resumes", async (world) => {
+  await world.proxy.command("SET", "edge-lock#lock:export", singleUse.record, "PX", 60_000);
+  await assertRejects(() => world.locker.resume(singleUse.used as LeaseHandle), LockLostError);
+  await using lease = await world.locker.resume(singleUse.unused as LeaseHandle);
+  assertEquals(lease.fence, singleUse.unused.fence);
 });
 
 test("a version 1 envelope runs on, with the attempt, marker and rate that were stored for it", async (world) => {

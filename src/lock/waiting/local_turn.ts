@@ -7,9 +7,8 @@ import { type Busy, HARMLESS_TTL, type Store } from "../store/protocol.ts";
 import { ignore, now, since, within } from "../../support/time.ts";
 import { keepAlive } from "../events.ts";
 import type { Settings } from "../options.ts";
-import type { HeldGrant } from "../store/grant.ts";
+import { type HeldGrant, isAmple } from "../store/grant.ts";
 import type { Place } from "./waiter.ts";
-import { isAmple } from "../term.ts";
 
 /** On Workers, the longest pause between two looks. */
 const LONGEST_NAP = 100;

@@ -1,4 +1,4 @@
-import { toGrant } from "../store/grant.ts";
+import { isAmple, timeLeft, toGrant } from "../store/grant.ts";
 import {
   type Answer,
   type Attempt,
@@ -13,7 +13,6 @@ import {
 } from "../store/protocol.ts";
 import type { Reply } from "../../redis/reply.ts";
 import { now } from "../../support/time.ts";
-import { isAmple, timeLeft } from "../term.ts";
 import type { Goal, Look, Progress, Waiting } from "./wait_loop.ts";
 
 /** How one token's part in a call ends. */
