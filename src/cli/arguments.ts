@@ -17,7 +17,7 @@ export const HELP = `edge-lock: see and mend the locks and jobs in a Redis datab
   jobs NAME --clear-unique remove all of a job's unique markers     --json
   stats [TAG]              usage totals, by tag                     --json --watch
   interrupt KEY            ask interruptible callers to stop        --json
-  release KEY              take a key by force, and pass it on      --json
+  release KEY              take a key by force, and say from whom   --json
   clear [PREFIX]           release every key that list shows        --yes
   run KEY -- COMMAND ...   run a command under the lock
   doctor                   try every feature on scratch keys        --json
@@ -31,8 +31,8 @@ Options
   -v, --version
 
 Options of interrupt and release
-  --fence N           only the holder with this FENCE in show, so that a repeat spares the next holder
-  --reason TEXT       tell those who are interrupted why
+  --fence N           only the holder with this FENCE in show or list, so that a repeat spares the next holder
+  --reason TEXT       for interrupt: tell them why
 
 Options of run
   --wait TIME         give up after this long; 0 tries once (default: wait for ever)
@@ -51,7 +51,8 @@ A PREFIX is the start of the keys, or a pattern such as 'order:*'. A TIME is lik
 The command of run gets EDGE_LOCK_FENCE and EDGE_LOCK_SLOT.
 
 The database is named by UPSTASH_REDIS_REST_URL and UPSTASH_REDIS_REST_TOKEN, or else by KV_REST_API_URL and
-KV_REST_API_TOKEN. They are looked for in the environment, .env, .env.local and .dev.vars, in that order.
+KV_REST_API_TOKEN. With none of these it is REDIS_URL, which needs the package ioredis or redis. They are looked for
+in the environment, .env, .env.local and .dev.vars, in that order.
 
 Exit status: that of run's command; 75 busy; 79 interrupted before the command began; 70 lease lost;
 69 database failed; 78 bad variables; 64 bad usage.`;
@@ -153,6 +154,8 @@ export function parseInvocation(args: string[]): Invocation | "help" | "version"
   if (operands.length > form.operands.length) throw new Failure(`unexpected argument: ${operands.at(-1)}`);
   const stray = Object.keys(flags).find((name) => ![...form.flags, "prefix", "dotenv"].includes(name));
   if (stray) throw new Failure(`--${stray} does not go with ${formName}`);
+  const fences = tokens.filter((token) => token.kind === "option" && token.name === "fence");
+  if (fences.length > 1) throw new Failure(`--fence names one holder; run ${command} once for each`);
   if (flags.grace !== undefined && !flags.interruptible) throw new Failure("--grace needs --interruptible");
   if (command === "jobs" && operands.length) isName("NAME", operands[0]);
   return { command, operands, flags, program, fence: parseFence(flags.fence) };

@@ -1,13 +1,18 @@
 // Finding the database in the environment and in env files, and connecting to it.
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { createRequire } from "node:module";
-import { resolve } from "node:path";
+import { dirname, join } from "node:path";
 import process from "node:process";
 import { parseEnv } from "node:util";
+import type { Redis as Ioredis } from "ioredis";
 import type { Locker } from "../locker.ts";
 import type { RedisClient } from "../redis/client.ts";
 import type { Database } from "../redis/database.ts";
+import { toStoreError } from "../redis/failure.ts";
 import { assignmentsIn, encodingOf } from "../support/env_text.ts";
+import { isRedisUrl, REDIS_URL_FORM } from "../support/redis_url.ts";
+import { within } from "../support/time.ts";
+import { fromIoredis, fromNodeRedis } from "../tcp/mod.ts";
 import type { Invocation } from "./arguments.ts";
 import { type Credentials, EXIT, Failure, type Setting } from "./failure.ts";
 import { tell } from "./output.ts";
@@ -21,40 +26,50 @@ export interface Context extends Invocation {
   database: Database;
 }
 
+export type Sdk = typeof import("@upstash/redis");
+type TcpClient = { connect(): Promise<unknown>; on(event: "error", listener: (error: Error) => void): unknown };
 type Variables = Record<string, string | undefined>;
 
 /** In the order that `Redis.fromEnv()` prefers them. */
 const REST_URLS = ["UPSTASH_REDIS_REST_URL", "KV_REST_API_URL"];
 const REST_TOKENS = ["UPSTASH_REDIS_REST_TOKEN", "KV_REST_API_TOKEN"];
+const CONNECT_WITHIN = 5_000;
 const ENVIRONMENT = "the environment";
 /** Within a group, the names decide. `.env` is with the environment, since most apps load it there. */
 const USUAL_GROUPS = [[ENVIRONMENT, ".env"], [".env.local"], [".dev.vars"]];
 
-/** A file that is named comes first, then the environment, then the usual files. */
+/** A file that is named comes first, then the environment, then the usual files. REDIS_URL is the last resort. */
 export function readCredentials(namedFile?: string): Credentials {
   const groups = namedFile ? [[namedFile], [ENVIRONMENT]] : USUAL_GROUPS;
   const variables = new Map<string, Variables>([[ENVIRONMENT, process.env]]);
   /** Reads no file beyond the first that has a value, other than the one `unlike`. */
   const find = (names: string[], unlike = "") => {
-    for (const sources of groups) {
-      for (const [name, source] of names.flatMap((name) => sources.map((source) => [name, source]))) {
+    for (const group of groups) {
+      for (const [name, source] of names.flatMap((name) => group.map((source) => [name, source]))) {
         if (!variables.has(source)) variables.set(source, readEnvFile(source, source === namedFile));
         const value = variables.get(source)![name]?.trim();
         if (value && value !== unlike) return { name, source, value, origin: `${name} in ${source}` };
       }
     }
   };
-  const missing = ([first, ...others]: string[]) =>
-    bad(`${first} is not set, nor is ${others.join(" or ")}; looked in ${groups.flat().join(", ")}`);
+  const sources = groups.flat();
+  const missing = ([first, second]: string[], note = "") =>
+    bad(`${first} is not set, nor is ${second}; looked in ${sources.join(", ")}${note}`);
 
-  const url = find(REST_URLS);
-  if (!url) throw missing(REST_URLS);
-  const token = find([url.name.replace(/URL$/, "TOKEN")]) ?? find(REST_TOKENS);
-  if (!token) throw missing(REST_TOKENS);
-  checkRest(url, token);
+  // Half of the REST pair is a mistake, and REDIS_URL may well name another database, such as a cache.
+  const isRest = Boolean(find([...REST_URLS, ...REST_TOKENS]));
+  const urlNames = isRest ? REST_URLS : ["REDIS_URL"];
+  const url = find(urlNames);
+  if (!url) throw missing(REST_URLS, isRest ? "" : ". For a Redis over TCP, set REDIS_URL");
+  const token = isRest ? find([url.name.replace(/URL$/, "TOKEN")]) ?? find(REST_TOKENS) : undefined;
+  if (isRest && !token) throw missing(REST_TOKENS);
+  if (token) checkRest(url, token);
+  else if (!isRedisUrl(url.value)) throw bad(`${url.origin} must be ${REDIS_URL_FORM}`);
 
-  const rival = !namedFile && url.source !== ENVIRONMENT && find(REST_URLS, url.value);
+  const rival = !namedFile && url.source !== ENVIRONMENT && find(urlNames, url.value);
   if (rival) tell(`using ${url.origin}, though ${rival.origin} differs; choose with --dotenv`);
+  const earlier = sources.slice(0, sources.indexOf(url.source)).find((source) => variables.get(source)?.REDIS_URL);
+  if (isRest && earlier) tell(`using ${url.origin}, and not REDIS_URL in ${earlier}, since REST variables come first`);
   return { url, token };
 }
 
@@ -74,7 +89,9 @@ function readEnvFile(path: string, required: boolean): Variables {
 }
 
 function checkRest({ value: url, origin }: Setting, token: Setting): void {
-  if (/^rediss?:/i.test(url)) throw bad(`${origin} is a ${url.split(":")[0]}:// address; use the https:// REST URL`);
+  if (/^rediss?:/i.test(url)) {
+    throw bad(`${origin} is a ${url.split(":")[0]}:// address; use the https:// REST URL, or REDIS_URL`);
+  }
   if (!/^https?:\/\/[!-~]+$/.test(url) || !URL.canParse(url) || new URL(url).password) {
     throw bad(`${origin} must be an https:// URL, without a password`);
   }
@@ -82,22 +99,49 @@ function checkRest({ value: url, origin }: Setting, token: Setting): void {
 }
 
 export async function connect({ url, token }: Credentials): Promise<RedisClient> {
-  return new (await loadSdk()).Redis({ url: url.value, token: token!.value, retry: { retries: 2 } });
+  if (!token) return await connectOverTcp(url);
+  const sdk = await import("@upstash/redis").catch(() => projectCopy<Sdk>("@upstash/redis"));
+  if (!sdk) throw bad(`${url.origin} needs a package that is not installed. Run: npm install @upstash/redis`);
+  return new sdk.Redis({ url: url.value, token: token.value, retry: { retries: 2 } });
 }
 
-export async function loadSdk() {
-  const sdk = await load("@upstash/redis", () => import("@upstash/redis"));
-  if (!sdk) throw bad("the REST variables need a package that is not installed: npm install @upstash/redis");
-  return sdk;
-}
-
-/** The copy that the project in this folder uses, since the command may be installed elsewhere; or else our own. */
-async function load<Module>(name: string, importOwn: () => Promise<Module>): Promise<Module | undefined> {
-  try {
-    return createRequire(resolve("package.json"))(name);
-  } catch {
-    return await importOwn().catch(() => undefined);
+async function connectOverTcp({ value: url, origin }: Setting): Promise<RedisClient> {
+  const ioredis = await import("ioredis").then((module) => module.default, () => projectCopy("ioredis"));
+  if (ioredis) {
+    const client = new (ioredis as typeof Ioredis)(url, { lazyConnect: true });
+    return await connected(client).then(() => fromIoredis(client));
   }
+  const nodeRedis = await import("redis").catch(() => projectCopy<typeof import("redis")>("redis"));
+  // Version 3 has another API, which `createCluster` came after.
+  if (!nodeRedis?.createCluster) throw bad(`${origin} needs ioredis, or redis 4 or later. Run: npm install ioredis`);
+  const client = nodeRedis.createClient({ url });
+  return await connected(client).then(() => fromNodeRedis(client));
+}
+
+/** The first error ends the command. Once it has connected, the client reconnects by itself. */
+async function connected(client: TcpClient): Promise<void> {
+  const ready = new Promise((resolve, reject) => {
+    client.on("error", reject);
+    client.connect().then(resolve, reject);
+  });
+  await within(ready, CONNECT_WITHIN, () => {
+    throw new DOMException(`no answer within ${CONNECT_WITHIN} ms`, "TimeoutError");
+  }).catch(({ name, code, message }) => {
+    // A system error's code is enough. Its message has the host and port, and in a URL that a `#` in an env file has
+    // cut short, those are part of the password.
+    const text = typeof code === "string" ? code : message.split(", with args beginning")[0];
+    throw toStoreError(Object.assign(new Error(text), { name }), "");
+  });
+}
+
+/**
+ * The package as the project in this folder has it. The command may be installed elsewhere. It goes by path, since
+ * Deno would give the command's own copy for a bare name.
+ */
+export function projectCopy<Module>(name: string, folder = process.cwd()): Module | undefined {
+  const path = join(folder, "node_modules", name);
+  if (existsSync(path)) return createRequire(join(folder, "package.json"))(path);
+  return dirname(folder) === folder ? undefined : projectCopy(name, dirname(folder));
 }
 
 function bad(message: string): Failure {

@@ -1,4 +1,5 @@
 import { LockStoreError, type LockStoreErrorCode } from "../support/errors.ts";
+import { withoutPassword } from "../support/redis_url.ts";
 import { LockBusyError, LockInterruptedError, LockLostError } from "../lock/errors.ts";
 
 /** From sysexits.h, and the number after its last, so that they are unlikely to be a command's own. */
@@ -36,7 +37,8 @@ export function toFailure(error: unknown, credentials?: Credentials): Failure {
   if (error instanceof LockInterruptedError) return new Failure(error.message, EXIT.interrupted);
   if (error instanceof LockLostError) return new Failure(error.message, EXIT.lost);
   if (error instanceof LockStoreError && credentials) {
-    return new Failure(`${causeOf(error.code, credentials)}: ${(error.cause as Error).message}`, EXIT.store);
+    const detail = withoutPassword((error.cause as Error).message, credentials.url.value);
+    return new Failure(`${causeOf(error.code, credentials)}: ${detail}`, EXIT.store);
   }
   const { code, message } = error as Error & { code?: string };
   if (code === "ERR_PARSE_ARGS_UNKNOWN_OPTION") {

@@ -97,9 +97,8 @@ export function suggestion({ flags }: Context, command: string, operand: string)
   const kept = (["prefix", "dotenv"] as const).flatMap((name) =>
     flags[name] ? `--${name}=${shellWord(flags[name])}` : []
   );
-  return `\`${
-    ["edge-lock", command, ...kept, ...operand.startsWith("-") ? ["--"] : [], shellWord(operand)].join(" ")
-  }\``;
+  const words = ["edge-lock", command, ...kept, ...operand.startsWith("-") ? ["--"] : [], shellWord(operand)];
+  return `\`${words.join(" ")}\``;
 }
 
 /** Those that have a near key come first. */

@@ -2,7 +2,7 @@
 import process from "node:process";
 import { createInterface } from "node:readline";
 import { engineOf } from "../lock/engine.ts";
-import { forceEach, type HolderInfo, inUse, toInfo, type WaiterInfo } from "../lock/inspection.ts";
+import { force, forceEach, type HolderInfo, inUse, toInfo, type WaiterInfo } from "../lock/inspection.ts";
 import { isKey } from "../lock/options.ts";
 import { type Snapshot, type StoredWaiter, UNLIMITED } from "../lock/store/protocol.ts";
 import { UsageStats } from "../observe/stats.ts";
@@ -28,9 +28,10 @@ export function list(context: Context): Promise<number> {
     const times = [first.age, left].map(formatDuration);
     const notable = holders.find((each) => each.interrupted) ?? holders.find((each) => each.interruptible) ?? first;
     const who = [interruptOf(notable), first.label, first.owner];
-    return [key, mode, holders.length, waiters.length, limitOf(first), ...times, ...who];
+    const fence = holders.length === 1 ? first.fence : "several";
+    return [key, mode, holders.length, waiters.length, limitOf(first), ...times, fence, ...who];
   };
-  const heading = "KEY MODE HOLDERS WAITERS LIMIT AGE LEFT INTERRUPT LABEL OWNER";
+  const heading = "KEY MODE HOLDERS WAITERS LIMIT AGE LEFT FENCE INTERRUPT LABEL OWNER";
   return display(context, {
     read: async () => (await findLocks(context, text)).locks,
     isEmpty: (locks) => !locks.length,
@@ -39,20 +40,15 @@ export function list(context: Context): Promise<number> {
   });
 }
 
-export async function show(context: Context): Promise<number> {
-  const { locker, operands: [key], flags } = context;
+export function show(context: Context): Promise<number> {
+  const { locker, operands: [key] } = context;
   isKey("key", key);
-  let lock: Lock | undefined;
-  const status = await display<Lock>(context, {
-    read: async () => lock = toLock((await engineOf(locker).store.inspect([key]))[0]),
+  return display<Lock>(context, {
+    read: async () => toLock((await engineOf(locker).store.inspect([key]))[0]),
     isEmpty: isFree,
     findHints: () => findHints(context, key),
-    render: (lock) => isFree(lock) ? `${printable(key)} is free.${patternHint(key)}` : tableOf(lock, "holding"),
+    render: (lock) => isFree(lock) ? `${printable(key)} is free.${patternHint(key)}` : tableOf(lock),
   });
-  // A script that looks at a healthy lock gets no advice.
-  const wantsAdvice = !flags.json && !flags.watch && (process.stderr.isTTY || lock?.waiters.length);
-  if (wantsAdvice && lock?.holders.length) tell(`if a holder is stuck, ${releaseHint(context, lock.holders)}`);
-  return status;
 }
 
 export function stats(context: Context): Promise<number> {
@@ -87,11 +83,17 @@ export async function interrupt(context: Context): Promise<number> {
   return 0;
 }
 
+/** Finding nobody is no failure, so that the command may be repeated. */
 export async function release(context: Context): Promise<number> {
-  const { locker, operands: [key], flags } = context;
-  const released = await locker.forceRelease(key);
-  const text = released ? `Released ${key}.` : await whyNobody(context);
-  print(flags.json ? json({ key, released }) : printable(text));
+  const { locker, operands: [key], flags, fence } = context;
+  const { released, ended } = await force(engineOf(locker).store, key, { fence });
+  const lines = [printable(released ? `Released ${key}.` : await whyNobody(context))];
+  const rows = ended.map(({ holds, fence, owner, age, label, meta }) => {
+    return [holds ? "holder" : "cooldown", fence, owner, formatDuration(age), label, JSON.stringify(meta)];
+  });
+  if (rows.length) lines.push(table("ENDED FENCE OWNER AGE LABEL META", rows));
+  else if (released) tell("the reply that said whom it ended was lost");
+  print(flags.json ? json({ key, released, ended }) : lines.join("\n"));
   return 0;
 }
 
@@ -103,13 +105,8 @@ async function whyNobody(context: Context): Promise<string> {
   const meant = lock.holders.filter((holder) => fence === undefined || holder.fence === fence);
   if (fence !== undefined && !meant.length && !isFree(lock)) return `No holder of ${key} has the fence ${fence}.`;
   if (command === "release" || isFree(lock)) return `${key} was not held.${patternHint(key)}`;
-  const cure = meant.length ? ` If a holder is stuck, ${releaseHint(context, meant)}.` : "";
-  return `Nobody was interrupted: only an interruptible call can be.${cure}`;
-}
-
-function releaseHint(context: Context, holders: HolderInfo[]): string {
-  const fence = holders.length === 1 ? holders[0].fence : "FENCE";
-  return `${suggestion(context, `release --fence ${fence}`, context.operands[0])} ends its lease by force`;
+  const cure = suggestion(context, meant.length === 1 ? `release --fence ${meant[0].fence}` : "release", key);
+  return `Nobody was interrupted: only an interruptible call can be. ${cure} takes ${key} by force.`;
 }
 
 export async function clear(context: Context): Promise<number> {
@@ -170,14 +167,14 @@ function isFree({ holders, waiters }: Record<"holders" | "waiters", unknown[]>):
   return !holders.length && !waiters.length;
 }
 
-function tableOf({ holders, waiters }: Lock, holderState: string): string {
+function tableOf({ holders, waiters }: Lock): string {
   const row = (state: string, entry: Entry) => {
     const { permits, owner, age, remaining, fence, slot, holds, label, meta } = entry;
     const terms = [modeOf(entry), permits, limitOf(entry), owner, formatDuration(age), formatDuration(remaining)];
     return [state, ...terms, fence, slot, holds, interruptOf(entry), label, JSON.stringify(meta)];
   };
   return table("STATE MODE PERMITS LIMIT OWNER AGE LEFT FENCE SLOT HOLDS INTERRUPT LABEL META", [
-    ...holders.map((holder) => row(holder.holds ? holderState : "cooldown", holder)),
+    ...holders.map((holder) => row(holder.holds ? "holding" : "cooldown", holder)),
     ...waiters.map((waiter, i) => row(`waiting ${i + 1}`, waiter)),
   ]);
 }

@@ -12,9 +12,9 @@ export function print(text: string): void {
   process.stdout.write(`${text}\n`);
 }
 
-/** A line for the person at the terminal, beside the command's output. */
+/** A line for the person at the terminal, beside the command's output. It may quote a URL typed in the wrong place. */
 export function tell(message: string): void {
-  console.error(`edge-lock: ${printable(message)}`);
+  console.error(`edge-lock: ${printable(message.replace(/(rediss?:\/\/).*@/is, "$1[password]@"))}`);
 }
 
 export function paint(style: keyof typeof CODES, text: string): string {

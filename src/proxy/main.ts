@@ -5,7 +5,6 @@ import { resolve } from "node:path";
 import process from "node:process";
 import { parseArgs } from "node:util";
 import { isRedisUrl, REDIS_URL_FORM } from "../support/redis_url.ts";
-import { printable } from "../support/printable.ts";
 import { setVariables } from "./env_file.ts";
 import { type RestProxy, startProxy } from "./proxy.ts";
 
@@ -42,12 +41,12 @@ export async function serve(args: string[]): Promise<number> {
       console.log(HELP);
       return 0;
     }
-    // A URL may have a password, so neither message quotes what was given.
+    // A URL may have a password, so no message quotes what was given.
     if (positionals.length) throw new Error("it takes only options; try --help");
     if (redis !== undefined && redis !== "embedded" && !isRedisUrl(redis)) {
       throw new Error(`--redis takes embedded, or ${REDIS_URL_FORM}`);
     }
-    if (!/^\d+$/.test(port)) throw new Error(`--port takes a number: ${port}`);
+    if (!/^\d+$/.test(port)) throw new Error("--port takes a number");
     if (file === "") throw new Error("--write-env needs a FILE");
     await checkInstalled(redis);
 
@@ -65,7 +64,9 @@ export async function serve(args: string[]): Promise<number> {
     await stopped;
     return 0;
   } catch (error) {
-    console.error(`edge-lock proxy: ${printable((error as Error).message)}`);
+    const { message, code = "" } = error as Error & { code?: string };
+    const isUnknown = code === "ERR_PARSE_ARGS_UNKNOWN_OPTION";
+    console.error(`edge-lock proxy: ${isUnknown ? `${message.split(". ")[0]}; try --help` : message}`);
     return 1;
   } finally {
     await proxy?.close();

@@ -1,7 +1,7 @@
 // The address of a Redis as a user types it, for the command line and the proxy.
 
 export const REDIS_URL_FORM =
-  "a URL like redis://USER:PASSWORD@HOST:PORT/0 or rediss://..., with the password's punctuation percent-encoded";
+  "a redis:// or rediss:// URL with a host, in which the password's punctuation is percent-encoded";
 
 /**
  * Whether every client reads `text` in one way. A bare `/`, `?`, `#` or `%` in a password would make some take part
@@ -14,4 +14,11 @@ export function isRedisUrl(text: string): boolean {
   } catch {
     return false;
   }
+}
+
+/** A server's error may quote the password that it was sent. ioredis also takes one from the query. */
+export function withoutPassword(message: string, url: string): string {
+  const { password, searchParams } = new URL(url);
+  const secrets = [decodeURIComponent(password), ...searchParams.getAll("password")].filter(Boolean);
+  return secrets.reduce((text, secret) => text.replaceAll(secret, "[password]"), message);
 }

@@ -8,7 +8,7 @@ import type { Database } from "../../redis/database.ts";
 import { printable } from "../../support/printable.ts";
 import { ignore, sleep, timed, within } from "../../support/time.ts";
 import { VERSION } from "../arguments.ts";
-import { type Context, loadSdk } from "../connection.ts";
+import { type Context, projectCopy, type Sdk } from "../connection.ts";
 import { toFailure } from "../failure.ts";
 import { formatDuration, json, paint, print } from "../output.ts";
 import { featureChecks } from "./features.ts";
@@ -43,6 +43,7 @@ async function platformChecks({ redis, prefix, credentials }: Context): Promise<
   await probe.ping();
   const ping = () => timed(() => probe.ping());
   const [, roundTrip] = [await ping(), await ping(), await ping()].sort((a, b) => a - b);
+  const route = credentials.token ? "/subscribe" : "SUBSCRIBE";
 
   return {
     "round trip": () => {
@@ -69,8 +70,8 @@ async function platformChecks({ redis, prefix, credentials }: Context): Promise<
         : warn("a script cannot publish, so waiters poll"),
     "wake-ups": async () =>
       await hearsWakeup(database, probe)
-        ? ok("a published message arrived on a subscription")
-        : warn("no message arrived on a subscription, so waiters poll"),
+        ? ok(`a published message arrived over ${route}`)
+        : warn(`no message arrived over ${route}, so waiters poll`),
     "hand-over": async () => {
       const ms = await handOver(locker, roundTrip);
       const detail = `${ms.toFixed(1)} ms from a release to the next holder`;
@@ -84,17 +85,20 @@ async function syncToken(): Promise<Finding> {
   const received: unknown[] = [];
   const server = createServer((request, response) => {
     const token = received.push(request.headers["upstash-sync-token"]);
-    response.setHeader("upstash-sync-token", `token-${token}`).end('{"result":null}');
+    const body = request.url === "/pipeline" ? [{ result: null }] : { result: null };
+    response.setHeader("upstash-sync-token", `token-${token}`).end(JSON.stringify(body));
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
   const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
-  const redis = new (await loadSdk()).Redis({ url, token: "doctor", enableAutoPipelining: false });
+  const inProject = projectCopy<Sdk>("@upstash/redis");
+  const redis = new (inProject ?? await import("@upstash/redis")).Redis({ url, token: "doctor" });
   await redis.get("first").then(() => redis.get("second")).finally(() => server.close());
 
+  const sdk = `${inProject ? "this project's" : "this command's own"} @upstash/redis`;
   const risk = "so a holder may read stale data from a replica; install version 1.38.4 or later";
-  if (!redis.readYourWritesSyncToken) return warn(`this @upstash/redis has no sync token to refresh, ${risk}`);
-  if (received[1] !== "token-1") return warn(`this @upstash/redis sends its sync token late, ${risk}`);
-  return ok("this @upstash/redis sends the sync token of its last reply");
+  if (!redis.readYourWritesSyncToken) return warn(`${sdk} has no sync token that edge-lock can read, ${risk}`);
+  if (received[1] !== "token-1") return warn(`${sdk} sends its sync token late, ${risk}`);
+  return ok(`${sdk} sends the sync token of its last reply`);
 }
 
 async function serverTime(probe: Probe): Promise<Finding> {
