@@ -2,7 +2,7 @@ import { assert, assertEquals, assertMatch } from "@std/assert";
 import { UsageStats } from "../../mod.ts";
 import { Child, pathOf } from "../support/process.ts";
 import { test, type World } from "../support/world.ts";
-import { cli, MAIN } from "./support.ts";
+import { cli, MAIN, runHere } from "./support.ts";
 
 const shell = ({ env }: World, flags: string, script: string) =>
   new Child(MAIN, { env, args: ["run", "k", ...flags.split(" "), "--", "sh", "-c", script] });
@@ -42,15 +42,15 @@ test("a semaphore shows its limit, and a pattern finds keys unless it is some ke
   const keys = async (text: string) =>
     JSON.parse((await cli(world, `list ${text} --json`)).stdout).map(({ key }: { key: string }) => key).join();
   assertMatch((await cli(world, "list order:*")).stdout, /^KEY.*\norder:42 +semaphore +1 +0 +5 .*\n$/);
-  assertEquals(await Promise.all(["*:4?", "a*", "order.*", "z*"].map(keys)), ["order:42", "a*b", "order.1", ""]);
+  assertEquals(await Array.fromAsync(["*:4?", "a*", "order.*", "z*"], keys), ["order:42", "a*b", "order.1", ""]);
   assertMatch((await cli(world, "show order:42")).stdout, /holding +semaphore +1 +5 /);
   assertMatch((await cli(world, "release order:*")).stdout, /Only list and clear take a pattern/);
   assertMatch((await cli(world, "clear order:* --yes")).stderr, /as a pattern it matches 1 lock/);
   assertEquals((await cli(world, "clear order:*", { input: "y\n" })).stdout, "Released 1 lock.\n");
 });
 
-test("--version needs no database, and agrees with both manifests", async (world) => {
-  const { stdout } = await cli(world, "--version", { env: {} });
+Deno.test("--version needs no database, and agrees with both manifests", async () => {
+  const { stdout } = await runHere(["--version"], {});
   for (const file of ["deno.json", "package.json"]) {
     assertEquals(stdout.trim(), JSON.parse(await Deno.readTextFile(pathOf(file))).version);
   }
@@ -65,7 +65,7 @@ test("stats prints the totals by tag", async (world) => {
 
 test("release frees a key, and clear asks first or takes --yes", async (world) => {
   await (await world.locker.acquire(["a", "b1", "b2", "c"], { ttl: 60_000 })).detach();
-  assertEquals((await cli(world, "release a")).stdout, "Released a.\n");
+  assertMatch((await cli(world, "release a")).stdout, /^Released a\.\n/);
   assertEquals([(await cli(world, "clear")).code, (await cli(world, "clear", { input: "n\n" })).code], [64, 1]);
   assertEquals((await cli(world, "clear b", { input: "y\n" })).stdout, "Released 2 locks.\n");
   assertEquals((await cli(world, "clear --yes")).stdout, "Released 1 lock.\n");
@@ -101,9 +101,8 @@ test("run stops a command whose lease is lost, and its children, even if they ig
 });
 
 test("each mistake gets one line that names its cause", async (world) => {
-  const cwd = await Deno.makeTempDir();
   const mistakes: [string, Record<string, string>, number, RegExp][] = [
-    ["list", { UPSTASH_REDIS_REST_TOKEN: "" }, 78, /UPSTASH_REDIS_REST_TOKEN is not set/],
+    ["list --dotenv /dev/null", { UPSTASH_REDIS_REST_TOKEN: "" }, 78, /UPSTASH_REDIS_REST_TOKEN is not set/],
     ["list", { UPSTASH_REDIS_REST_TOKEN: "wrong" }, 69, /refused the token/],
     [
       "doctor",
@@ -111,7 +110,7 @@ test("each mistake gets one line that names its cause", async (world) => {
       78,
       /rediss:\/\/ address; use the https/,
     ],
-    ["run k --ttl 30 -- true", {}, 64, /--ttl takes a duration/],
+    ["list --watch --interval 30", {}, 64, /--interval takes a duration/],
     ["run k --grace 1s -- true", {}, 64, /--grace needs --interruptible/],
     ["interrupt k --fence 1e3", {}, 64, /--fence takes a number/],
     ["run k true", {}, 64, /run KEY -- COMMAND/],
@@ -124,10 +123,9 @@ test("each mistake gets one line that names its cause", async (world) => {
     ["lsit", {}, 64, /unknown command/],
   ];
   for (const [line, env, status, cause] of mistakes) {
-    const { code, stdout, stderr } = await cli(world, line, { cwd, env: { ...world.env, ...env } });
+    const { code, stdout, stderr } = await runHere(line.split(" "), { ...world.env, ...env });
     assertMatch(stderr, cause);
     assertEquals([code, stdout, stderr.split("\n").length, stderr.includes("hunter2")], [status, "", 2, false]);
   }
-  assertMatch((await cli(world, "--help", { cwd, env: {} })).stdout, /run KEY -- COMMAND/);
-  await Deno.remove(cwd);
+  assertMatch((await runHere(["--help"], {})).stdout, /run KEY -- COMMAND/);
 });

@@ -39,3 +39,11 @@ test("each name that the SDK takes is found in each usual place", async ({ proxy
   assertMatch((await listWith({})).stderr, /KV_REST_API_URL; looked in the environment, .env, .env.local, .dev.vars/);
   assertMatch((await listWith({ ".dev.vars": `${vercel}x` })).stderr, /refused the token \(KV_\w+ in \.dev\.vars\)/);
 });
+
+test("REDIS_URL is found in a file, and a warning says when it was passed over", async ({ env, proxy }) => {
+  assertEquals(await listWith({ ".env.local": `REDIS_URL="${proxy.redisUrl}"` }), FOUND);
+  const rest = Object.entries(env).map((pair) => pair.join("=")).join("\n");
+  const { stdout, stderr } = await listWith({ ".env": rest }, { REDIS_URL: proxy.redisUrl });
+  assertEquals(stdout, FOUND.stdout);
+  assertMatch(stderr, /using \w+ in \.env, and not REDIS_URL in the environment/);
+});

@@ -79,6 +79,15 @@ Deno.test("deno task proxy --write-env sets a file beside the caller, and fails 
   assert(failed.code === 1 && /no\/\.env/.test(failed.stderr), failed.stderr);
 });
 
+Deno.test("edge-lock proxy needs no credentials, prints only the two variables, and ends on a signal", async () => {
+  await using proxy = new Child("src/cli/main.ts", { args: ["proxy", "--token", "t"] });
+  const [, port] = await proxy.says(/^\w+_URL=http:\/\/127\.0\.0\.1:(\d+)\n\w+_TOKEN=t\n/);
+  assert(await isListening(Number(port)));
+  proxy.kill("SIGTERM");
+  assertEquals([await proxy.code, proxy.stdout.split("\n").length], [0, 3]);
+  assertMatch((await runToEnd("src/cli/main.ts", { args: ["proxy", "--help"] })).stdout, /not for production/);
+});
+
 async function isListening(port: number): Promise<boolean> {
   return await Deno.connect({ hostname: "127.0.0.1", port }).then((socket) => (socket.close(), true), () => false);
 }
