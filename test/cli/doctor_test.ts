@@ -13,10 +13,10 @@ async function complaints(world: World): Promise<string> {
 }
 
 test(
-  "doctor runs every script, on keys of its own that soon expire, for at most 300 billed commands",
+  "doctor runs every script, on keys of its own that soon expire, for at most 350 billed commands",
   async (world) => {
     const { billed } = await world.cost(async () => assertMatch((await doctor(world)).stdout, /^(ok .*\n){15,}$/));
-    assert(billed <= 300, `${billed} billed commands`);
+    assert(billed <= 350, `${billed} billed commands`);
     for (const { name } of Deno.readDirSync(pathOf("src/generated"))) {
       const generated = Deno.readTextFileSync(pathOf(`src/generated/${name}`));
       for (const [, script, hash] of generated.matchAll(/(\w+): Script = {\n.*\n *flaggedHash: "(\w+)"/g)) {

@@ -1,5 +1,6 @@
 // `deno task test:package`. It needs npm and its registry, so `deno task test` leaves it out.
 import "./install.ts";
+import "./command.ts";
 import "./runtimes.ts";
 import "./invisible.ts";
 import "./frameworks.ts";
