@@ -23,6 +23,8 @@ export type { ForceReleaseOptions, HolderInfo, ListOptions, LockInfo, WaiterInfo
 export type { Latch, LatchOptions } from "./src/latch/latch.ts";
 export type { Compute, OnceOptions } from "./src/once/once.ts";
 export { debounce, type Debounced, type DebounceOptions, type Debouncer } from "./src/debounce/debounce.ts";
+export { throttle, type ThrottleContext, type Throttled, type ThrottleInfo } from "./src/throttle/throttle.ts";
+export type { ThrottleCallOptions, ThrottleOptions, ThrottleWindow } from "./src/throttle/options.ts";
 export type { Keys, LockOptions, PoolOptions, WaitUntil } from "./src/lock/options.ts";
 export type { RedisClient } from "./src/redis/client.ts";
 export type { ConnectionOptions } from "./src/redis/connect.ts";
@@ -43,7 +45,7 @@ export type { JobEnvelope } from "./src/jobs/envelope.ts";
 export type { JobInfo, RateWindowInfo } from "./src/jobs/inspection.ts";
 export type { JobContext, JobOptions, RateWindow } from "./src/jobs/options.ts";
 export type { JobOutcome } from "./src/jobs/outcome.ts";
-export type { PauseTime } from "./src/jobs/pause.ts";
+export type { PauseTime } from "./src/support/pause.ts";
 export type { RetryOptions } from "./src/jobs/retry.ts";
 
 export { consoleLogger, sample } from "./src/observe/listeners.ts";

@@ -9,7 +9,7 @@ import { inspectJob, type JobInfo } from "./inspection.ts";
 import { stateKeyOf } from "./keys.ts";
 import { allowedLateness, checkJobOptions, type JobOptions, PLATFORM_RETRIES } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";
-import { type PauseTime, toPauseEnd } from "./pause.ts";
+import { type PauseTime, toPauseEnd } from "../support/pause.ts";
 import { JobRecords } from "./records.ts";
 import { Runner } from "./runner.ts";
 

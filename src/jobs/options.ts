@@ -15,7 +15,7 @@ import type { Lease } from "../lock/lease.ts";
 import type { Keys } from "../lock/options.ts";
 import { type LockOptions, rulesFor, toKeys } from "../lock/options.ts";
 import { DAY } from "../support/time.ts";
-import type { PauseTime } from "./pause.ts";
+import type { PauseTime } from "../support/pause.ts";
 import { isRetry, type RetryOptions } from "./retry.ts";
 
 /** What a job's `run` is given. */

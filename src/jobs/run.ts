@@ -1,11 +1,11 @@
 import type { HeldLease } from "../lock/held_lease.ts";
-import type { Deferral, JobState, PauseEnd } from "./state.ts";
+import type { Deferral, JobState } from "./state.ts";
 import { jitter } from "../support/time.ts";
 import type { JobEnvelope } from "./envelope.ts";
 import { canonical, copy } from "./identity.ts";
 import type { JobOptions } from "./options.ts";
 import type { JobOutcome } from "./outcome.ts";
-import { toPauseEndOrDefault } from "./pause.ts";
+import { type PauseEnd, toPauseEndOrDefault } from "../support/pause.ts";
 import { retryDelay } from "./retry.ts";
 
 /** A delivery that the guards have let in. */

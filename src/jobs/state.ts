@@ -1,6 +1,7 @@
 import type { Database } from "../redis/database.ts";
 import type { Step } from "../lock/store/protocol.ts";
 import type { Script } from "../redis/script.ts";
+import type { PauseEnd } from "../support/pause.ts";
 import { JOB_END, JOB_MARK, JOB_PAUSE, JOB_START } from "../generated/jobs.ts";
 import { JOB_KIND, lockPaceKeyOf, stateKeyOf } from "./keys.ts";
 
@@ -49,8 +50,6 @@ export type Verdict =
   | { status: "deferred"; reason: "busy" | "order" | "rate" | "paused"; retryAfter: number }
   /** A later attempt of this envelope is on record. */
   | { status: "stale"; attempt: number; args: string; retryAfter: number };
-
-export type PauseEnd = ["for" | "until", number];
 
 /** The id under which an envelope is recorded if other arguments have its own. */
 export function ownIdOf({ id, argsHash }: Subject): string {

@@ -3,12 +3,13 @@ import { takePart } from "../../debounce/runner.ts";
 import { idempotent } from "../../fetch/wrappers.ts";
 import type { JobEnvelope } from "../../jobs/envelope.ts";
 import { defineJob } from "../../jobs/job.ts";
-import { engineOf, soleDatabase } from "../../lock/engine.ts";
+import { engineOf, nullIfBusy, soleDatabase } from "../../lock/engine.ts";
 import { Locker } from "../../locker.ts";
 import { UsageStats } from "../../observe/stats.ts";
 import { BurstState } from "../../debounce/burst.ts";
 import type { RedisClient } from "../../redis/client.ts";
 import { CachedValue } from "../../once/cached_value.ts";
+import { throttle } from "../../throttle/throttle.ts";
 import { inspectRequest } from "../requests.ts";
 import { type Checks, mustBe, ok, Probe } from "./probe.ts";
 
@@ -97,6 +98,17 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
       await job.unpause();
       mustBe("a job", await job.process(sent[0]), { status: "done", value: 2 });
       return ok("a job is enqueued once, paused and run");
+    },
+
+    async "throttle"() {
+      const limited = throttle(locker, { name: "doctor", rate: { limit: 5, per: KEEP, unit: "tokens" }, wait: 0 });
+      await limited("key", ({ settle }) => settle({ tokens: 3 }), { cost: { tokens: 1 } });
+      const refusal = await limited("key", () => "ran", { cost: { tokens: 3 } }).catch(nullIfBusy);
+      mustBe("a call over the rate", refusal, null);
+      await limited.pause("key", KEEP);
+      const { paused, rate } = await limited.inspect("key");
+      mustBe("its pause and its settled cost", [paused > 0, rate[0].used], [true, 3]);
+      return ok("a call is counted and settled, and the next refused");
     },
 
     async "statistics"() {

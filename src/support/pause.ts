@@ -1,15 +1,17 @@
-import type { PauseEnd } from "./state.ts";
-import { DAY } from "../support/time.ts";
-import { isDelay } from "./retry.ts";
+import { duration } from "./check.ts";
+import { DAY } from "./time.ts";
 
 /** Milliseconds, a date, or the text of a `Retry-After` header: seconds, or an HTTP date. */
 export type PauseTime = number | Date | string;
+
+/** Milliseconds from now, or since the epoch. */
+export type PauseEnd = ["for" | "until", number];
 
 /** A date stays a date, so that the store's clock judges it. */
 export function toPauseEnd(time: PauseTime): PauseEnd {
   if (typeof time === "string" && /^\s*\d+(\.\d+)?\s*$/.test(time)) return toPauseEnd(Number(time) * 1000);
   if (typeof time === "number") {
-    isDelay("the pause", time);
+    duration(0, 365 * DAY)("the pause", time);
     return ["for", Math.ceil(time)];
   }
   // `Date.parse` makes a date of nearly anything, and takes HTTP's one form without a zone for local time.
