@@ -163,7 +163,7 @@ export class Checker {
     const outcome = "error" in ran.reply ? ran.reply.error : ran.reply.result;
     const isSound = !("error" in ran.reply) || ran.wasKilled || ran.reply.error.includes("does not know");
     this.trace.note(
-      `store ${keys} ${ran.args[0].slice(0, 4)} ${ran.args.slice(1, 3).join(" ")} -> ${outcome}`.slice(0, 420),
+      `store ${keys} ${ran.args[0]?.slice(0, 4)} ${ran.args.slice(1, 3).join(" ")} -> ${outcome}`.slice(0, 420),
     );
     this.trace.require(isSound, "scripts run", () => outcome);
 
