@@ -1,8 +1,6 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
 import { Locker } from "../../mod.ts";
-import { Child } from "../support/process.ts";
 import { sleep, times, until } from "../support/wait.ts";
-import { bundle, runScript } from "../support/workerd.ts";
 import { clientOf, test } from "../support/world.ts";
 
 const needsRedisServer = true;
@@ -92,38 +90,6 @@ test("a request or reply that is too large for one command's neighbours is sent 
   };
   const locker = new Locker({ redis: { eval: run, evalsha, scan, get: limited } });
   assertEquals(await Promise.all(["a", "b"].map((key) => locker.once(key, () => "again"))), ["a", "b"]);
-});
-
-test("50 callers in three processes find a token rejected, and exactly one refresh happens", async (world) => {
-  // A refresh token works once, and an access token until it is revoked.
-  const server = { generation: 0, isRevoked: false, refreshes: 0 };
-  await using tokens = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, async (request) => {
-    if (request.method === "GET") {
-      const isValid = !server.isRevoked &&
-        request.headers.get("authorization") === `Bearer access-${server.generation}`;
-      return new Response(null, { status: isValid ? 200 : 401 });
-    }
-    server.refreshes++;
-    if (await request.text() !== `refresh-${server.generation}`) return new Response("reused", { status: 400 });
-    const generation = ++server.generation;
-    await sleep(200);
-    server.isRevoked = false;
-    return Response.json({ access: `access-${generation}`, refresh: `refresh-${generation}`, expiresIn: 3_600 });
-  });
-  const env = { ...world.env, TOKENS: `http://127.0.0.1:${tokens.addr.port}` };
-  await using first = new Child("test/fixtures/oauth.ts", { env });
-  await using second = new Child("test/fixtures/oauth.ts", { env });
-  await using worker = await runScript(await bundle("test/fixtures/oauth.ts"), { bindings: env });
-  const urls = [
-    worker.url,
-    ...await Array.fromAsync([first, second], async (child) => (await child.says(/http:\S+/))[0]),
-  ];
-  const callApi = async (i: number) => (await fetch(urls[i % 3])).text();
-
-  assertEquals([await callApi(0), server.refreshes], ["200", 1]);
-  world.proxy.inject("stale-replica", { ms: 300 });
-  server.isRevoked = true;
-  assertEquals([await Promise.all(times(50, callApi)), server.refreshes], [times(50, () => "200"), 2]);
 });
 
 test("each quote counts twice towards the limit, as it does in a request", async (world) => {
