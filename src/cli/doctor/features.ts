@@ -67,7 +67,7 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
       await burst.report("no runner", "running");
       let given: unknown[] = [];
       const work = { key: "burst", attempts: Infinity, run: (items: unknown[]) => given = items, onGiveUp() {} };
-      await takePart({ engine, burst, settings: engine.settings({ wait: 0 }), roundTrip: 0 }, work, place);
+      await takePart({ engine, burst, settings: engine.settings({ wait: 0 }), ...work }, place, 0);
       mustBe("a burst's items", given, [1]);
       return ok("a burst runs with its items");
     },
