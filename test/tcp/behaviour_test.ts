@@ -10,6 +10,7 @@ import {
   LockLostError,
   LockStoreError,
   type RedisClient,
+  throttle,
   UsageStats,
 } from "../../mod.ts";
 import { aborted, Overlap, times, until } from "../support/wait.ts";
@@ -110,6 +111,16 @@ const CASES: Record<string, (a: Locker, b: Locker, redis: RedisClient) => Promis
     assertEquals(outcomes.map(({ status }) => status), ["done", "duplicate", "deferred"]);
   },
 
+  async "a throttle shares its window and its pause"(a, b) {
+    const rate = { limit: 10, per: 60_000, unit: "tokens" };
+    const [first, second] = [a, b].map((locker) => throttle(locker, { name: "api", rate, concurrency: 1 }));
+    await first("k", ({ settle }) => settle({ tokens: 6 }), { cost: { tokens: 2 } });
+    await assertRejects(() => second("k", () => {}, { cost: { tokens: 5 } }), LockBusyError);
+    await first.pause("k", 60_000);
+    const { paused, rate: [{ used }] } = await second.inspect("k");
+    assertEquals([Boolean(paused), used], [true, 6]);
+  },
+
   async "requests are serialized, and a duplicate gets the stored bytes"(a, b) {
     const overlap = new Overlap();
     let runs = 0;
@@ -155,7 +166,8 @@ tcpTest("REST, ioredis and node-redis exclude each other, and share what they st
 
 tcpTest("a value of once, and an interrupt, arrive by wake-up alone", async (site) => {
   const other = site.world.locker;
-  for (const [key, library] of Object.entries<Library>({ ioredis, nodeRedis })) {
+  for (const library of [ioredis, nodeRedis] as Library[]) {
+    const key = crypto.randomUUID();
     const { locker } = await site.open(library);
     const [started, computed] = [Promise.withResolvers<void>(), Promise.withResolvers<string>()];
     const first = other.once(key, () => (started.resolve(), computed.promise));

@@ -39,7 +39,7 @@ export class Relay {
     this.wires.push(new Wire(client, connect(Number(new URL(this.target).port), "127.0.0.1")));
   });
 
-  private constructor(public target: string) {}
+  private constructor(private target: string) {}
 
   static async to(target: string): Promise<Relay> {
     const relay = new Relay(target);
@@ -65,11 +65,10 @@ export class Relay {
     return this.open.findLast(({ sent }) => sent.includes(text))!;
   }
 
-  /** Cuts every connection, and leaves new ones unanswered until the result is disposed of. */
-  outage(): Disposable {
+  /** Leaves new connections unanswered until the result is disposed of. */
+  stallNewConnections(): Disposable {
     const { promise, resolve } = Promise.withResolvers<void>();
     this.#mended = promise;
-    this.cut();
     return { [Symbol.dispose]: resolve };
   }
 

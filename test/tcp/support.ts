@@ -59,12 +59,14 @@ export class Site {
   }
 }
 
+export async function withSite(body: (site: Site) => Promise<void>): Promise<void> {
+  await using stack = new AsyncDisposableStack();
+  const world = stack.use(await startWorld());
+  await body(new Site(world, stack.use(await Relay.to(world.proxy.redisUrl)), stack));
+}
+
 export function tcpTest(name: string, body: (site: Site, t: Deno.TestContext) => Promise<void>): void {
-  Deno.test(name, { ignore: !hasRedisServer }, async (t) => {
-    await using stack = new AsyncDisposableStack();
-    const world = stack.use(await startWorld());
-    await body(new Site(world, stack.use(await Relay.to(world.proxy.redisUrl)), stack), t);
-  });
+  Deno.test(name, { ignore: !hasRedisServer }, (t) => withSite((site) => body(site, t)));
 }
 
 /** Each Locker adds to a counter `turns` times, by a read and a later write. Gives the total. */
