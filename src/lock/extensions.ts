@@ -1,7 +1,7 @@
 // How a lease hears at once that another call of its owner, in this process, has extended it. It is plain data that
 // the lease reads for itself, so that nothing of one lease runs in another's call.
 import { type Extension, idOf, type Store } from "./store/protocol.ts";
-import { perScope } from "../redis/scope.ts";
+import { perScope } from "../redis/knowledge.ts";
 
 export interface ExtensionBox {
   latest?: Extension;

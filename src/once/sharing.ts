@@ -3,7 +3,7 @@
 // lacks what the computation wrote.
 import type { LockStoreError } from "../support/errors.ts";
 import { LockBusyError } from "../lock/errors.ts";
-import { perScope } from "../redis/scope.ts";
+import { perScope } from "../redis/knowledge.ts";
 import type { Acquaintance, CachedValue, Found } from "./cached_value.ts";
 import { type Answer, type Moment, type OnceCall, thisMoment } from "./call.ts";
 import { Flight } from "./flight.ts";

@@ -2,7 +2,7 @@
 // plain data. On Workers, where one request may not wake another, each caller watches it with a timer of its own.
 import { Condition } from "../../support/condition.ts";
 import { isWorkers, showLife, SILENCE } from "../../support/runtime.ts";
-import { perScope } from "../../redis/scope.ts";
+import { perScope } from "../../redis/knowledge.ts";
 import { type Busy, HARMLESS_TTL, type Store } from "../store/protocol.ts";
 import { ignore, now, since, within } from "../../support/time.ts";
 import { keepAlive } from "../events.ts";
