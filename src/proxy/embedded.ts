@@ -1,42 +1,60 @@
-import type { Buffer } from "node:buffer";
+import { Buffer } from "node:buffer";
 import type * as Core from "js-redis-server/core";
-import { type LuaHost, LuaThread } from "./lua_thread.ts";
-import { needs } from "./optional.ts";
+import { type LuaHost, LuaThread, type LuaValue } from "./lua_thread.ts";
 
 /** A shorter script takes less time to compile than to hand to another thread. */
 const LARGE_SCRIPT = 4096;
 
-/** All databases share it: a script runs to its end in one turn, and leaves nothing behind in Lua. */
-let sharedLua: Promise<Core.RedisLuaRuntime> | undefined;
-
-async function loadLua({ createRedisLuaRuntime, RedisLuaRuntime }: typeof Core, { profile }: Core.RedisServerState) {
-  const [plain, thread] = await Promise.all([createRedisLuaRuntime(profile), LuaThread.start()]);
-  if (!thread) return plain;
-  const create = (host: LuaHost) => ({
-    evalWithArgs: (script: Buffer, keys: Buffer[], args: Buffer[]) => thread.run(script, keys, args, host),
+/** Imports an optional peer, and says how to install it if it is missing. */
+export function needs<Module>(name: string, load: () => Promise<Module>): Promise<Module> {
+  return load().catch((cause) => {
+    const message = `edge-lock/testing needs the package ${name}. Install it: npm install --save-dev ${name}`;
+    throw new Error(message, { cause });
   });
-  return new class extends RedisLuaRuntime {
-    override eval(...call: Parameters<Core.RedisLuaRuntime["eval"]>) {
-      // The choice of protocol would outlast a script on the thread.
-      const staysHere = call[0].length < LARGE_SCRIPT || call[0].includes("setresp");
-      return staysHere ? plain.eval(...call) : super.eval(...call);
-    }
-  }({ create } as never);
 }
 
-/** The parts of an empty `js-redis-server` that compiles a large script once. */
+/** Loading Lua takes longer than most tests, so databases share it. A script leaves nothing behind there. */
+let sharedLua: Promise<Core.RedisLuaRuntime> | undefined;
+
+/** The parts of an empty `js-redis-server` that compiles a large script once. `state.close()` ends it. */
 export async function createEmbedded(options: Core.RedisServerStateOptions): Promise<{
   core: typeof Core;
   state: Core.RedisServerState;
   executor: Core.CommandExecutor;
 }> {
   const core = await needs("js-redis-server", () => import("js-redis-server/core"));
+  // Loading takes real time, which a test with fake timers would not wait for later.
+  const plain = await (sharedLua ??= core.createRedisLuaRuntime(core.resolveCompatibilityProfile()));
+  let thread = await LuaThread.join();
+
+  const unpack = Buffer.from("return cmsgpack.unpack(ARGV[1])");
+  const toReply = (packed: Buffer) => plain.eval(unpack, [], [packed], undefined as never) as LuaValue;
+  const create = ({ redisCall }: LuaHost) => ({
+    evalWithArgs: (script: Buffer, keys: Buffer[], args: Buffer[]) =>
+      thread!.run(script, keys, args, { redisCall, toReply }),
+  });
+  const lua = new class extends core.RedisLuaRuntime {
+    override eval(...call: Parameters<Core.RedisLuaRuntime["eval"]>) {
+      const [script] = call;
+      // The choice of protocol would outlast a script on the thread.
+      const goesToThread = thread && script.length >= LARGE_SCRIPT && !script.toString("latin1").includes("setresp");
+      try {
+        return goesToThread ? super.eval(...call) : plain.eval(...call);
+      } catch (error) {
+        // It has run out of memory, and does not recover. The next database gets a new one.
+        sharedLua = undefined;
+        throw error;
+      }
+    }
+  }({ create } as never);
+
   const state = new class extends core.RedisServerState {
-    override getLuaRuntime() {
-      return sharedLua ??= loadLua(core, this);
+    override getLuaRuntime = () => Promise.resolve(lua);
+    override close() {
+      super.close();
+      thread?.leave();
+      thread = undefined;
     }
   }(options);
-  // Loading Lua takes real time, which a test with fake timers would not wait for later.
-  await state.getLuaRuntime();
   return { core, state, executor: core.createRedisCommandExecutor() };
 }

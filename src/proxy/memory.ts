@@ -1,9 +1,8 @@
 import { Buffer } from "node:buffer";
 import { Redis } from "@upstash/redis";
-import { createEmbedded } from "./embedded.ts";
+import { createEmbedded, needs } from "./embedded.ts";
 import { type Command, encode, type Reply, toCommand } from "./protocol.ts";
-import { Scripts } from "./scripts.ts";
-import { needs } from "./optional.ts";
+import { translate } from "./scripts.ts";
 
 /** An `@upstash/redis` client whose database is in this process. */
 export type MemoryRedis = Redis & AsyncDisposable & {
@@ -43,17 +42,19 @@ export async function memoryRedis(): Promise<MemoryRedis> {
   return Object.assign(redis, { close: database.close, [Symbol.asyncDispose]: database.close });
 }
 
-async function openDatabase() {
+/** The database behind the client. */
+export async function openDatabase() {
   const { InMemoryRedisClient } = await needs("js-redis-server", () => import("js-redis-server"));
   const { state: server, executor } = await createEmbedded({ activeExpiryIntervalMs: false });
   const client = new InMemoryRedisClient({ server, executor, returnBuffers: true } as never);
-  const scripts = new Scripts();
   const endStreams = new Set<() => void>();
 
   return {
+    data: server.getDatabase(0),
+
     async run(original: Command): Promise<Reply> {
       try {
-        const { command, hash } = scripts.translate(original);
+        const { command, hash } = translate(original);
         const result = await client.command(...command);
         return { result: hash ?? encode(result, false) };
       } catch (error) {

@@ -5,7 +5,7 @@ import { checkOptions, text, whole } from "../support/check.ts";
 import { startBackend } from "./backend.ts";
 import type { Fault, FaultOptions } from "./faults.ts";
 import { Gateway } from "./gateway.ts";
-import { needs } from "./optional.ts";
+import { needs } from "./embedded.ts";
 import { Upstream } from "./upstream.ts";
 
 /** Options for {@linkcode startProxy}. */

@@ -43,7 +43,8 @@ local redis = (function(real)
   }, { __index = real })
 end)(redis)`);
 
-const killAfter = (commands: number) =>
+/** `commands` is a number, or Lua that gives one. */
+export const killAfter = (commands: number | string): string =>
   oneLine(`
 local redis = (function(real, left)
   local function counted(run)
@@ -78,7 +79,7 @@ const FLAGGED = /^#!lua flags=(?:[\w-]+,)*allow-key-locking[^\n]*/;
 const sha1 = (text: string) => createHash("sha1").update(text).digest("hex");
 
 /** The script as plain Redis can run it. */
-export function guardScript(script: string, { killAfter: commands, forbidden = [] }: Mishaps = {}): string {
+function guardScript(script: string, { killAfter: commands, forbidden = [] }: Mishaps = {}): string {
   const guards = FLAGGED.test(script) ? [DECLARED_KEYS, ...forbidden.map(forbid)] : [];
   if (commands !== undefined) guards.push(killAfter(commands));
   return guards.join(" ") + script.replace(FLAGGED, "");
@@ -87,33 +88,28 @@ export function guardScript(script: string, { killAfter: commands, forbidden = [
 /** By the hash that the client knows. It is shared, so that a second proxy finds the scripts that its Redis has. */
 const known = new Map<string, { source: string; guardedHash: string }>();
 
-/** Lets plain Redis run scripts flagged `allow-key-locking`, and holds them to the keys that they declare. */
-export class Scripts {
-  /** Gives the command for Redis, and for SCRIPT LOAD the hash to answer with. */
-  translate(command: Command, mishaps?: Mishaps): { command: Command; hash?: string } {
-    const [name, first = "", ...rest] = command;
-    const source = name === "EVAL" ? first : name === "EVALSHA" && known.get(first.toLowerCase())?.source;
-    if (source && mishaps) {
-      this.#guard(source);
-      return { command: ["EVAL", guardScript(source, mishaps), ...rest] };
-    }
-    if (name === "EVAL" || name === "EVAL_RO") return { command: [name, this.#guard(first), ...rest] };
-    if (name === "EVALSHA" || name === "EVALSHA_RO") return { command: [name, this.#hash(first), ...rest] };
-    const action = name === "SCRIPT" && first.toUpperCase();
-    if (action === "EXISTS") return { command: [name, first, ...rest.map((hash) => this.#hash(hash))] };
-    if (action === "LOAD" && rest.length === 1) {
-      return { command: [name, first, this.#guard(rest[0])], hash: sha1(rest[0]) };
-    }
-    return { command };
-  }
+function guard(source: string): string {
+  const guarded = guardScript(source);
+  known.set(sha1(source), { source, guardedHash: sha1(guarded) });
+  return guarded;
+}
 
-  #hash(hash: string): string {
-    return known.get(hash.toLowerCase())?.guardedHash ?? hash;
+/**
+ * Lets plain Redis run scripts flagged `allow-key-locking`, and holds them to the keys that they declare. Gives the
+ * command for Redis, and for SCRIPT LOAD the hash to answer with.
+ */
+export function translate(command: Command, mishaps?: Mishaps): { command: Command; hash?: string } {
+  const [name, first = "", ...rest] = command;
+  const guardedHash = (hash: string) => known.get(hash.toLowerCase())?.guardedHash ?? hash;
+  const source = name === "EVAL" ? first : name === "EVALSHA" && known.get(first.toLowerCase())?.source;
+  if (source && mishaps) {
+    guard(source);
+    return { command: ["EVAL", guardScript(source, mishaps), ...rest] };
   }
-
-  #guard(source: string): string {
-    const guarded = guardScript(source);
-    known.set(sha1(source), { source, guardedHash: sha1(guarded) });
-    return guarded;
-  }
+  if (name === "EVAL" || name === "EVAL_RO") return { command: [name, guard(first), ...rest] };
+  if (name === "EVALSHA" || name === "EVALSHA_RO") return { command: [name, guardedHash(first), ...rest] };
+  const action = name === "SCRIPT" && first.toUpperCase();
+  if (action === "EXISTS") return { command: [name, first, ...rest.map(guardedHash)] };
+  if (action === "LOAD" && rest.length === 1) return { command: [name, first, guard(rest[0])], hash: sha1(rest[0]) };
+  return { command };
 }

@@ -1,8 +1,7 @@
 import { Buffer } from "node:buffer";
 import type { Redis } from "ioredis";
 import { type Command, encode, Refusal, type Reply } from "./protocol.ts";
-import { Replica } from "./replica.ts";
-import { type Mishaps, Scripts } from "./scripts.ts";
+import { type Mishaps, translate } from "./scripts.ts";
 
 // These block, or change the state of a connection that all requests share.
 const UNSUPPORTED =
@@ -25,7 +24,6 @@ export class Upstream {
   #commands: Redis;
   #subscriber: Redis;
   #listeners = new Map<string, Set<(message: string) => void>>();
-  #scripts = new Scripts();
   #replica = new Replica();
 
   constructor(Client: typeof Redis, url: string) {
@@ -122,11 +120,42 @@ export class Upstream {
     }
     const read = (key: string) => this.#commands.getBuffer(key).catch(() => null);
     this.#replica.note(command, options.keepsHistory ? read : undefined);
-    return options.rejectKeyLocking ? { command } : this.#scripts.translate(command, options.mishaps);
+    return options.rejectKeyLocking ? { command } : translate(command, options.mishaps);
   }
 }
 
 function describe(error: unknown): string {
   const { name, message } = error as Error;
   return name === "ReplyError" || error instanceof Refusal ? message : `ERR the proxy cannot reach Redis: ${message}`;
+}
+
+const READS = /^(GET|MGET|EXISTS|P?TTL|TYPE|SCAN|KEYS|PING|ECHO|TIME|INFO|DBSIZE|STRLEN)$/;
+
+/** What a replica that lags would answer to GET. Each write has a number, which is the client's sync token. */
+export class Replica {
+  #writes = 0;
+  /** By key: each write that may have changed it, that write's time, and the reply to a GET just before. */
+  #history = new Map<string, { write: number; at: number; before: Promise<unknown> }[]>();
+
+  get syncToken(): string {
+    return String(this.#writes);
+  }
+
+  /** Call it before the command runs. `read` is given while a replica lags, and gives a key's present reply. */
+  note(command: Command, read?: (key: string) => Promise<unknown>): void {
+    if (READS.test(command[0])) return;
+    const write = ++this.#writes;
+    if (!read) return this.#history.clear();
+    const keys = /^EVAL/.test(command[0]) ? command.slice(3, 3 + Number(command[2])) : command.slice(1, 2);
+    for (const key of keys) {
+      if (!this.#history.has(key)) this.#history.set(key, []);
+      this.#history.get(key)!.push({ write, at: performance.now(), before: read(key) });
+    }
+  }
+
+  /** The key's reply of `lag` milliseconds ago, if it has been written since, but no older than the sync token. */
+  staleReply(key: string, lag: number, syncToken: string): Promise<unknown> | undefined {
+    const since = performance.now() - lag;
+    return this.#history.get(key)?.find(({ write, at }) => at > since && write > Number(syncToken))?.before;
+  }
 }

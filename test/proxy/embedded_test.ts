@@ -1,9 +1,8 @@
-import { Buffer } from "node:buffer";
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { memoryRedis } from "edge-lock/testing";
+import { type MemoryRedis, memoryRedis } from "edge-lock/testing";
 import { createInMemoryClient } from "js-redis-server";
-import { LuaThread } from "../../src/proxy/lua_thread.ts";
 import { encode } from "../../src/proxy/protocol.ts";
+import { sleep, times } from "../support/wait.ts";
 
 const large = (script: string) => `${script}\n-- ${"padding ".repeat(1000)}`;
 const sanitizers = { sanitizeOps: true, sanitizeResources: true };
@@ -57,15 +56,36 @@ Deno.test("each database has its own scripts and data, and SCRIPT FLUSH forgets 
   await assertRejects(() => one.evalsha(hash, [], []), Error, "NOSCRIPT");
 });
 
-Deno.test("the thread compiles a script once", async () => {
-  const thread = await LuaThread.start();
-  assert(thread);
+async function assertCompiledOnce(redis: MemoryRedis): Promise<void> {
   // Garbage that nobody collects measures the work: compiling this makes 5,000 strings.
-  const strings = Array.from({ length: 5000 }, (_, i) => `'text ${i}'`).join();
-  const script = Buffer.from(`
+  const strings = times(5000, (i) => `'text ${i}'`).join();
+  const script = `
     local function unused() return { ${strings} } end
     collectgarbage('stop')
-    return math.floor(collectgarbage('count'))`);
-  const [first, , third] = [1, 2, 3].map(() => thread.run(script, [], [], { redisCall: () => null }) as number);
-  assert(third - first < 10, `it grew from ${first} KB to ${third} KB`);
+    local used = collectgarbage('count')
+    if ARGV[1] == 'last' then collectgarbage('restart') end
+    return used`;
+  const [first, , third] = await Array.fromAsync(
+    ["", "", "last"],
+    (arg) => redis.eval<[string], number>(script, [], [arg]),
+  );
+  assert(Math.abs(third - first) < 10, `it went from ${first} KB to ${third} KB`);
+}
+
+Deno.test(
+  "a large script is compiled once, also after the thread has ended for want of databases",
+  sanitizers,
+  async () => {
+    for (const pause of [0, 1_200]) {
+      await sleep(pause);
+      await using redis = await memoryRedis();
+      await assertCompiledOnce(redis);
+    }
+  },
+);
+
+Deno.test("a script that runs out of memory, or a hundred different ones, do no harm to the next", async () => {
+  await using redis = await memoryRedis();
+  await assertRejects(() => redis.eval(large("return string.rep(string.rep('x', 1e6), 100)"), [], []), Error, "OOM");
+  for (const i of [...times(100, (i) => i), 0, 99]) assertEquals(await redis.eval(large(`return ${i}`), [], []), i);
 });

@@ -96,7 +96,7 @@ export class Checker {
     await this.scene.store.stepClockBack(ms);
     this.#steppedBack += ms;
     for (const key of this.#records.keys()) {
-      const record = await readRecord(this.scene.store, key);
+      const record = readRecord(this.scene.store, key);
       this.#records.set(key, record);
       if (record.form !== "none") continue;
       this.#highestFence.delete(key);
@@ -156,10 +156,10 @@ export class Checker {
     return this.#calls[Number(meta)];
   }
 
-  async #afterScript(ran: Ran): Promise<void> {
+  #afterScript(ran: Ran): void {
     const { store } = this.scene;
     const keys = ran.keys.filter((name) => name.includes("#lock:")).map((name) => name.split("#lock:")[1]);
-    const records = await Promise.all(keys.map((key) => readRecord(store, key)));
+    const records = keys.map((key) => readRecord(store, key));
     const outcome = "error" in ran.reply ? ran.reply.error : ran.reply.result;
     const isSound = !("error" in ran.reply) || ran.wasKilled || ran.reply.error.includes("does not know");
     this.trace.note(
@@ -168,7 +168,7 @@ export class Checker {
     this.trace.require(isSound, "scripts run", () => outcome);
 
     for (const name of ran.keys) {
-      const isImmortal = await store.command("PTTL", name) === -1;
+      const isImmortal = store.neverExpires(name);
       // A hash or a set cannot be made with an expiry. The script's rerun, or the key's next one, sets it.
       const mayWait = isImmortal && (ran.wasKilled || this.#awaitingRepair.has(name)) && !name.includes("#lock:");
       if (mayWait) this.#awaitingRepair.add(name);

@@ -58,7 +58,7 @@ export class Network {
   isDown = false;
   #links = new Map<string, Link>();
 
-  constructor(private time: VirtualTime) {
+  constructor(private time: VirtualTime, private hasSyncTokens: boolean) {
     time.replace(globalThis, "fetch", (url: string, init: RequestInit) => {
       const { origin, pathname } = new URL(url);
       const link = this.#links.get(origin)!;
@@ -66,7 +66,7 @@ export class Network {
       link.requests++;
       if (this.isDown) return Promise.resolve(new Response("", { status: 502 }));
       if (pathname.startsWith("/subscribe/")) return this.#stream(link, client, pathname.slice(11), init.signal!);
-      return this.#request(link, client, JSON.parse(init.body as string), pathname === "/pipeline");
+      return this.#request(link, client, init, pathname === "/pipeline");
     });
   }
 
@@ -77,13 +77,15 @@ export class Network {
     return link;
   }
 
-  #request(link: Link, client: Machine, body: unknown[], isPipeline: boolean): Promise<Response> {
+  #request(link: Link, client: Machine, init: RequestInit, isPipeline: boolean): Promise<Response> {
+    const body: unknown[] = JSON.parse(init.body as string);
+    const syncToken = (init.headers as Record<string, string>)["upstash-sync-token"];
     const commands = (isPipeline ? body : [body]).map(toCommand);
     const text = commands.map((command) => command.slice(command[0].startsWith("EVAL") ? 3 : 0).join(" ")).join("\n");
     link.log.push({ commands, text, at: this.time.now });
     const { outbound = 0, inbound = 0, failure = "", error, repeats = [], ...mishap } = link.draw({ commands, text });
     const run = (mishap: Mishap) =>
-      Array.fromAsync(commands, (command) => error ? { error } : link.store.serve(command, mishap));
+      Array.fromAsync(commands, (command) => error ? { error } : link.store.serve(command, { ...mishap, syncToken }));
     const out = Math.floor(link.roundTrip / 2);
 
     return new Promise((resolve, reject) => {
@@ -91,11 +93,12 @@ export class Network {
         for (const delay of repeats) this.time.schedule(delay, () => this.isDown || run({}));
         const replies = failure.endsWith("before") ? [] : await run(mishap);
         if (failure.startsWith("hang")) return;
+        const headers = this.hasSyncTokens ? { "upstash-sync-token": link.store.syncToken } : undefined;
         client.schedule(link.roundTrip - out + inbound, () => {
           if (failure.startsWith("cut")) reject(new TypeError("fetch failed"));
           else if (failure) resolve(new Response("<html>502</html>", { status: 502 }));
-          else if (isPipeline) resolve(Response.json(replies));
-          else resolve(Response.json(replies[0], { status: "error" in replies[0] ? 400 : 200 }));
+          else if (isPipeline) resolve(Response.json(replies, { headers }));
+          else resolve(Response.json(replies[0], { status: "error" in replies[0] ? 400 : 200, headers }));
         });
       });
     });
@@ -124,7 +127,7 @@ export class Network {
       this.time.schedule(out, async () => {
         client.schedule(back, () => resolve(new Response(body, { status: failure === "refused" ? 404 : 200 })));
         if (!isOpen || failure === "refused") return;
-        source = await link.store.subscribe(channel);
+        source = link.store.subscribe(channel);
         for (let isFirst = true;; isFirst = false) {
           const { value } = await source.read();
           if (!value) return;

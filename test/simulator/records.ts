@@ -46,12 +46,12 @@ const endedIn = ({ gone, interruptions }: State) => ({
 });
 const pairs = (flat: string[]) => flat.flatMap((name, i) => i % 2 ? [] : [[name, flat[i + 1]] as const]);
 
-export async function readRecord(store: Store, key: string): Promise<LockRecord> {
-  const text = await store.command<string | null>("GET", `edge-lock#lock:${key}`);
+export function readRecord(store: Store, key: string): LockRecord {
+  const text = store.text(`edge-lock#lock:${key}`);
   if (!text) return { form: "none", holders: [], waiters: [], gone: [], interruptedUpTo: 0, flaws: [] };
   const [mark, json, ...lines] = text.split("\n");
   const state = JSON.parse(json);
-  if (mark.includes("crowd")) return await readCrowd(store, key, state);
+  if (mark.includes("crowd")) return readCrowd(store, key, state);
   const waiters = lines.map((line) => {
     const [, token, alive, ticket, ask] = /^(\S+) (\d+) (\d+) (.*)$/.exec(line)!;
     return { ...JSON.parse(ask), token, alive: Number(alive), ticket: Number(ticket) };
@@ -75,10 +75,9 @@ interface Header {
   pending?: string[][];
 }
 
-async function readCrowd(store: Store, key: string, header: Header): Promise<LockRecord> {
-  const fields = new Map(pairs(await store.command("HGETALL", `edge-lock#crowd2:${key}`)));
-  const scored = await store.command<string[]>("ZRANGE", `edge-lock#index2:${key}`, 0, -1, "WITHSCORES");
-  const index = new Map(pairs(scored.flat()));
+function readCrowd(store: Store, key: string, header: Header): LockRecord {
+  const fields = store.fields(`edge-lock#crowd2:${key}`);
+  const index = store.scores(`edge-lock#index2:${key}`);
   for (const [name, target, ...args] of header.pending ?? []) {
     const table = target === "entriesKey" ? fields : index;
     if (name === "DEL") table.clear();

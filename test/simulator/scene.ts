@@ -1,11 +1,11 @@
 import { Redis } from "@upstash/redis";
-import { type MemoryRedis, memoryRedis } from "edge-lock/testing";
 import * as current from "../../mod.ts";
 import type { Locker, LockerOptions, LockEvent } from "../../mod.ts";
+import { openDatabase } from "../../src/proxy/memory.ts";
 import { type Random, seeded } from "../support/random.ts";
 import type { Library } from "../support/released.ts";
 import { type Link, Network } from "./network.ts";
-import { Store, type Tuning } from "./store.ts";
+import { type Database, Store, type Tuning } from "./store.ts";
 import { type Clocks, Machine, VirtualTime } from "./virtual_time.ts";
 
 export interface SceneOptions {
@@ -15,6 +15,8 @@ export interface SceneOptions {
   stores?: number;
   /** Makes the library behave as it does on Cloudflare's runtime. */
   workers?: boolean;
+  /** The stores send sync tokens, and their replicas honour them. */
+  syncTokens?: boolean;
 }
 
 export interface ProcessOptions extends Partial<LockerOptions> {
@@ -34,6 +36,8 @@ export interface Process {
   locker: Locker;
   library: Library;
   events: LockEvent[];
+  /** A new client and Locker on the same links, as a server makes for each request. */
+  connect(): { redis: Redis; locker: Locker };
 }
 
 /** Processes and stores on virtual time. */
@@ -46,11 +50,11 @@ export class Scene {
   afterStep?: () => void;
   #machines: Machine[] = [];
 
-  constructor(databases: MemoryRedis[], { seed = 0, tuning = {}, workers }: SceneOptions) {
+  constructor(databases: Database[], { seed = 0, tuning = {}, workers, syncTokens = false }: SceneOptions) {
     this.random = seeded(seed);
     this.time = new VirtualTime(this.random);
-    this.network = new Network(this.time);
-    this.stores = databases.map((redis) => new Store(this.time, redis, tuning));
+    this.network = new Network(this.time, syncTokens);
+    this.stores = databases.map((database) => new Store(this.time, database, tuning));
     this.store = this.stores[0];
     if (workers) this.time.replace(globalThis, "WebSocketPair", class {});
   }
@@ -66,10 +70,13 @@ export class Scene {
 
   process({ roundTrip = 20, clocks, library = current, retries = 0, ...options }: ProcessOptions = {}): Process {
     const links = this.stores.map((store) => this.network.link(store, roundTrip));
-    const clients = links.map(({ url }) => new Redis({ url, token: "token", retry: { retries } }));
     const events: LockEvent[] = [];
-    const locker = new library.Locker({ redis: clients, onEvent: (event) => void events.push(event), ...options });
-    return { machine: this.machine(clocks), links, link: links[0], redis: clients[0], locker, library, events };
+    const connect = () => {
+      const clients = links.map(({ url }) => new Redis({ url, token: "token", retry: { retries } }));
+      const locker = new library.Locker({ redis: clients, onEvent: (event) => void events.push(event), ...options });
+      return { redis: clients[0], locker };
+    };
+    return { machine: this.machine(clocks), links, link: links[0], ...connect(), library, events, connect };
   }
 
   /** How much virtual time `work` takes. */
@@ -92,7 +99,8 @@ export class Scene {
 /** Runs `play` on virtual time, and gives its value. */
 export async function inScene<T>(options: SceneOptions, play: (scene: Scene) => Promise<T>): Promise<T> {
   await using stack = new AsyncDisposableStack();
-  const databases = await Array.fromAsync({ length: options.stores ?? 1 }, async () => stack.use(await memoryRedis()));
+  const databases = await Array.fromAsync({ length: options.stores ?? 1 }, openDatabase);
+  for (const database of databases) stack.defer(database.close);
   const scene = new Scene(databases, options);
   stack.use(scene.time);
   let isSettled = false;

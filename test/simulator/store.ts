@@ -1,8 +1,9 @@
+import { Buffer } from "node:buffer";
 import { createHash } from "node:crypto";
-import type { MemoryRedis } from "edge-lock/testing";
+import type { openDatabase } from "../../src/proxy/memory.ts";
 import type { Command, Reply } from "../../src/proxy/protocol.ts";
-import { Replica } from "../../src/proxy/replica.ts";
-import { guardScript } from "../../src/proxy/scripts.ts";
+import { killAfter as killingAfter } from "../../src/proxy/scripts.ts";
+import { Replica } from "../../src/proxy/upstream.ts";
 import { SCRIPTS } from "../support/scripts.ts";
 import { Machine, type VirtualTime } from "./virtual_time.ts";
 
@@ -13,6 +14,8 @@ export interface Mishap {
   killAfter?: number;
   /** How far behind a GET may be. */
   lag?: number;
+  /** The last write that the client has seen, which a replica must have. */
+  syncToken?: string;
 }
 
 /** One script, once it has run. */
@@ -23,24 +26,38 @@ export interface Ran {
   wasKilled: boolean;
 }
 
-interface Requester {
-  request(request: { body: Command }): Promise<Reply>;
-  edgeLockFetch(url: string): Promise<Response>;
+export type Database = Awaited<ReturnType<typeof openDatabase>>;
+
+interface Script {
+  source: string;
+  hash: string;
+  killableHash?: string;
 }
 
-/** The database of a simulation: `memoryRedis`, on a clock of its own. */
+/** It is killed after as many commands as its last argument says. It returns its error, and so stays compiled. */
+const killable = (source: string) =>
+  `${killingAfter("tonumber(table.remove(ARGV))")} local ok, reply = pcall(function() ${source}\nend)
+  if ok then return reply end
+  return type(reply) == 'table' and reply or redis.error_reply(reply)`;
+
+/** Only these are read by plain GET: the values of `once`, and the user's own keys. */
+const isReplicated = (key: string) => key.includes("#value:") || !key.includes("#");
+
+/** The database of a simulation: that of `memoryRedis`, on a clock of its own. */
 export class Store {
   readonly machine: Machine;
   readonly observers: ((ran: Ran) => void | Promise<void>)[] = [];
   /** False makes it a new database, which has a script only once it has been sent. */
   hasScripts = true;
-  #requester: Requester;
   #replica = new Replica();
-  #scripts = new Map<string, { source: string; hash: string }>();
+  #scripts = new Map<string, Script>();
 
-  constructor(time: VirtualTime, redis: MemoryRedis, private tuning: Tuning) {
+  constructor(time: VirtualTime, private database: Database, private tuning: Tuning) {
     this.machine = new Machine(time);
-    this.#requester = (redis as unknown as { client: Requester }).client;
+  }
+
+  get syncToken(): string {
+    return this.#replica.syncToken;
   }
 
   get now(): number {
@@ -54,37 +71,62 @@ export class Store {
     return reply.result as T;
   }
 
+  // The checker reads after every script, and these take a tenth of the time of a command.
+
+  text(key: string): string | null {
+    return this.machine.run(() => this.database.data.getString(Buffer.from(key)))?.toString() ?? null;
+  }
+
+  fields(key: string): Map<string, string> {
+    const fields = this.machine.run(() => this.database.data.getHash(Buffer.from(key)))?.fields.values() ?? [];
+    return new Map(Array.from(fields, ({ field, value }) => [field.toString(), value.toString()]));
+  }
+
+  scores(key: string): Map<string, string> {
+    const members = this.machine.run(() => this.database.data.getSortedSet(Buffer.from(key)))?.members.values() ?? [];
+    return new Map(Array.from(members, ({ member, score }) => [member.toString(), String(score)]));
+  }
+
+  neverExpires(key: string): boolean {
+    return this.machine.run(() => this.database.data.getExpiration(Buffer.from(key))).kind === "persistent";
+  }
+
   /** Keys that have expired are deleted first, as a real server would have done. */
   async stepClockBack(ms: number): Promise<void> {
     for (const key of await this.command<string[]>("KEYS", "*")) await this.command("EXISTS", key);
     this.machine.clocks.skew -= ms;
   }
 
-  async subscribe(channel: string): Promise<ReadableStreamDefaultReader<Uint8Array>> {
-    return (await this.#requester.edgeLockFetch(`/subscribe/${channel}`)).body!.getReader();
+  subscribe(channel: string): ReadableStreamDefaultReader<Uint8Array> {
+    return this.database.subscribe(channel).body!.getReader();
   }
 
-  async serve(command: Command, { killAfter, lag }: Mishap): Promise<Reply> {
+  async serve(command: Command, { killAfter, lag, syncToken = "" }: Mishap): Promise<Reply> {
     const [name, first, count, ...rest] = command;
     if (!name.startsWith("EVAL")) {
-      const stale = lag && name === "GET" && this.machine.run(() => this.#replica.staleReply(first, lag, ""));
+      const stale = lag && name === "GET" && this.machine.run(() => this.#replica.staleReply(first, lag, syncToken));
+      if (name === "SET") this.#beforeWriting([first]);
       return await (stale || this.#send(command)) as Reply;
     }
     const script = name === "EVAL" ? await this.#load(first) : await this.#find(first);
     if (!script) return { error: "NOSCRIPT No matching script" };
     const [keys, args] = [rest.slice(0, Number(count)), rest.slice(Number(count))];
-    const values = keys.filter((key) => key.includes("#value:"));
-    this.machine.run(() =>
-      this.#replica.note(["EVAL", "", `${values.length}`, ...values], (k) => this.#send(["GET", k]))
-    );
+    if (killAfter !== undefined) script.killableHash ??= await this.command("SCRIPT", "LOAD", killable(script.source));
+    this.#beforeWriting(keys);
     const reply = await this.#send(
       killAfter === undefined
         ? ["EVALSHA", script.hash, count, ...rest]
-        : ["EVAL", guardScript(script.source, { killAfter }), count, ...rest],
+        : ["EVALSHA", script.killableHash!, count, ...rest, String(killAfter)],
     );
     const wasKilled = "error" in reply && reply.error.includes("execution timed out");
     for (const observer of this.observers) await observer({ keys, args, reply, wasKilled });
     return reply;
+  }
+
+  #beforeWriting(keys: string[]): void {
+    const replicated = keys.filter(isReplicated);
+    const read = (key: string) => Promise.resolve({ result: this.text(key) });
+    this.machine.run(() => this.#replica.note(["EVAL", "", `${replicated.length}`, ...replicated], read));
   }
 
   async #find(hash: string) {
@@ -93,11 +135,11 @@ export class Store {
   }
 
   #send(body: Command): Promise<Reply> {
-    return this.machine.run(() => this.#requester.request({ body }));
+    return this.machine.run(() => this.database.run(body));
   }
 
   /** The flag is dropped because checking it is slow, and the tests over HTTP do that. */
-  async #load(body: string) {
+  async #load(body: string): Promise<Script> {
     let source = body.replace(/^#!.*/, "");
     for (const [name, value] of Object.entries(this.tuning)) {
       source = source.replace(new RegExp(`^${name} = \\w+,$`, "m"), `${name} = ${value},`);
