@@ -10,6 +10,7 @@ const PLAIN: Partial<Plan> = {
   roundTrips: [300, 300, 300, 300],
   ttls: [10_000],
   workers: false,
+  syncTokens: false,
 };
 
 /** Faults of the released commit: the promise that each breaks, the runs in which to look, and a seed that finds it. */

@@ -41,6 +41,9 @@ export interface Plan {
   ttls: number[];
   tuning: Tuning;
   workers: boolean;
+  syncTokens: boolean;
+  /** More than one make a quorum. */
+  stores: number;
 }
 
 export function planFor(seed: number): Plan {
@@ -61,7 +64,10 @@ export function planFor(seed: number): Plan {
     ttls: [10_000, ...some([100, 400, 2_000, 2_000, 10_000, 60_000, 600_000, 3 * DAY], 0.5)],
     tuning: { ...pick(crowds), FAST_PATHS: chance(0.8) },
     workers: chance(0.2),
+    syncTokens: false,
+    stores: 1,
   };
   if (chance(0.3)) plan.upsets.push("jitter");
+  plan.syncTokens = chance(0.5);
   return plan;
 }

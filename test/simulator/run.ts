@@ -51,7 +51,7 @@ export class Run {
         onEvent: [],
         ...(isReleased ? { library: released } : { push: !this.has("no push") || random.chance(0.5) }),
       });
-      bringFaults(scene, process.link, plan.upsets, plan.rate, () => this.isStormy);
+      for (const link of process.links) bringFaults(scene, link, plan.upsets, plan.rate, () => this.isStormy);
       return process;
     });
   }
@@ -157,7 +157,8 @@ export function simulate(
   workload: (run: Run) => Workload,
   released?: Library,
 ): Promise<Outcome> {
-  return inScene({ seed, tuning: plan.tuning, workers: plan.workers }, async (scene) => {
+  const { tuning, workers, syncTokens, stores } = plan;
+  return inScene({ seed, tuning, workers, syncTokens, stores }, async (scene) => {
     const run = new Run(scene, plan, released);
     await run.play(workload(run));
     const { sections, digest, violation } = run.trace;
@@ -165,6 +166,11 @@ export function simulate(
   });
 }
 
-export function describe(seed: number, { promise, detail, trace }: Violation): string {
-  return [...trace, `Broken: ${promise}: ${detail}`, `Replay it with: SEED=${seed} deno task simulate 0`].join("\n");
+export function explain({ promise, detail, trace }: Violation): string {
+  return [...trace, `Broken: ${promise}: ${detail}`].join("\n");
+}
+
+/** For a test's message. */
+export function describe(seed: number, violation: Violation): string {
+  return `${explain(violation)}\nThe test's seed was ${seed}.`;
 }

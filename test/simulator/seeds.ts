@@ -3,13 +3,17 @@ import { type Outcome, type Run, simulate, type Workload } from "./run.ts";
 import { bursts } from "./workloads/bursts.ts";
 import { interrupts } from "./workloads/interrupts.ts";
 import { jobs } from "./workloads/jobs.ts";
+import { ledger, ledgerPlan } from "./workloads/ledger.ts";
 import { locks } from "./workloads/locks.ts";
 import { once } from "./workloads/once.ts";
 import { departures, disturbance, DISTURBED, JITTER } from "./workloads/progress.ts";
 import { requests } from "./workloads/requests.ts";
+import { throttled } from "./workloads/throttle.ts";
+
+type Choice = [(run: Run) => Workload, (Partial<Plan> | typeof ledgerPlan)?];
 
 /** A seed chooses its workload, and what that needs of the plan, by its remainder. */
-const WORKLOADS: [(run: Run) => Workload, Partial<Plan>?][] = [
+const WORKLOADS: Choice[] = [
   [locks],
   [once],
   [locks],
@@ -19,11 +23,19 @@ const WORKLOADS: [(run: Run) => Workload, Partial<Plan>?][] = [
   [requests],
   [interrupts],
   [jobs],
-  [locks],
+  [ledger, ledgerPlan],
 ];
+
+/** These take the place of the above for one seed in 40, by its remainder. */
+const RARER: Record<number, Choice> = {
+  5: [throttled],
+  24: [disturbance, DISTURBED],
+  25: [throttled],
+};
 
 /** The run that a seed stands for. */
 export function runSeed(seed: number): Promise<Outcome> {
-  const [workload, focus] = seed % 40 === 24 ? [disturbance, DISTURBED] : WORKLOADS[seed % WORKLOADS.length];
-  return simulate(seed, { ...planFor(seed), ...focus }, workload);
+  const [workload, focus] = RARER[seed % 40] ?? WORKLOADS[seed % WORKLOADS.length];
+  const plan = planFor(seed);
+  return simulate(seed, { ...plan, ...typeof focus === "function" ? focus(plan, seed) : focus }, workload);
 }
