@@ -8,19 +8,23 @@ interface Env {
   JOBS: ConsumeOptions["queue"];
 }
 
+/** These jobs only log their runs. A run that crashes or loses its lease is repeated, so make real work safe to repeat. */
 function jobsOf(env: Env) {
-  const redis = Redis.fromEnv(env);
+  const redis = Redis.fromEnv(env, { signal: () => AbortSignal.timeout(5_000) });
   const locker = new Locker({ redis });
+  const maxHold = 60_000; // A run that hangs must not keep its key for ever.
   return {
     sync: defineJob(locker, {
       name: "sync",
       unique: "until-done",
       rate: { limit: 1, per: 500 },
       retry: { retries: 5 },
+      maxHold,
       run: ({ account }: { account: string }) => redis.rpush("synced", account),
     }),
     report: defineJob(locker, {
       name: "report",
+      maxHold,
       run: ({ scheduledTime }: Tick) => redis.rpush("reports", scheduledTime),
     }),
   };
@@ -35,7 +39,10 @@ export default {
   },
 
   async queue(batch: { messages: QueueMessage[] }, env: Env): Promise<void> {
-    await consumeBatch(batch, { jobs: [jobsOf(env).sync], queue: env.JOBS });
+    // Each message has a client and a Locker of its own, so a job can read what the last run on its key wrote.
+    for (const message of batch.messages) {
+      await consumeBatch({ messages: [message] }, { jobs: [jobsOf(env).sync], queue: env.JOBS });
+    }
   },
 
   async scheduled(controller: Tick, env: Env): Promise<void> {

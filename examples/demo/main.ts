@@ -40,7 +40,7 @@ async function demo(): Promise<boolean> {
   if (!given.url !== !given.token) throw new Error("set both UPSTASH_REDIS_REST_URL and _TOKEN, or neither");
   await using proxy = given.url ? undefined : await startProxy();
   const { url = "", token = "" } = proxy ?? given;
-  const redis = new Redis({ url, token });
+  const redis = new Redis({ url, token, signal: () => AbortSignal.timeout(5_000) });
   const env = { UPSTASH_REDIS_REST_URL: url, UPSTASH_REDIS_REST_TOKEN: token };
   await using a = await startInstance("A", env);
   await using b = await startInstance("B", env);

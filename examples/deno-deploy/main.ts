@@ -3,17 +3,27 @@ import { Redis } from "@upstash/redis";
 import { Hono } from "hono";
 import { Locker, serialize } from "edge-lock";
 
-const redis = Redis.fromEnv();
-const oneAtATime = serialize({
-  locker: new Locker({ redis, wait: 60_000 }),
+type App = { Variables: { redis: Redis } };
+
+const app = new Hono<App>();
+
+// The lock and the data share a client of this request's own, so the handler reads what the last holder wrote.
+app.use((c, next) => {
+  c.set("redis", Redis.fromEnv({ signal: () => AbortSignal.timeout(5_000) }));
+  return next();
+});
+
+const oneAtATime = serialize<App>({
+  locker: (c) => new Locker({ redis: c.var.redis, wait: 60_000 }),
   key: (c) => `counter:${c.req.param("id")}`,
 });
 
-const app = new Hono().post("/counters/:id", oneAtATime, async (c) => {
+app.post("/counters/:id", oneAtATime, async (c) => {
+  const { redis, lease } = c.var;
   const before = await redis.get<number>(c.req.path) ?? 0;
-  c.var.lease.throwIfLost();
+  lease.throwIfLost();
   await redis.set(c.req.path, before + 1);
-  return c.json({ count: before + 1, fence: c.var.lease.fence });
+  return c.json({ count: before + 1, fence: lease.fence });
 });
 
 const local = { hostname: "127.0.0.1", port: Number(Deno.env.get("PORT") ?? 8000) };

@@ -1,9 +1,10 @@
-import { count, locker } from "./counter.js";
+import { connect, count } from "./counter.js";
 
 export default function Page() {
   async function countOnce() {
     "use server";
-    await locker.withLock("counter", count);
+    const { redis, locker } = connect();
+    await locker.withLock("counter", (lease) => count(redis, lease));
   }
   return (
     <form action={countOnce}>

@@ -1,6 +1,10 @@
 import { leaseOf, serialize } from "edge-lock/fetch";
-import { count, locker } from "../../counter.js";
+import { connect, count } from "../../counter.js";
 
-export const POST = serialize({ locker, key: "counter" }, async (request) => {
-  return Response.json({ count: await count(leaseOf(request)) });
-});
+export function POST(request) {
+  const { redis, locker } = connect();
+  const countOnce = serialize({ locker, key: "counter" }, async () => {
+    return Response.json({ count: await count(redis, leaseOf(request)) });
+  });
+  return countOnce(request);
+}
