@@ -1,9 +1,9 @@
 import { type LanguageModel, simulateReadableStream } from "npm:ai@^7.1.5";
 import { MockLanguageModelV4 } from "npm:ai@^7.1.5/test";
 
-const MS_PER_WORD = 150;
+const PACE = { initialDelayInMs: 600, chunkDelayInMs: 120 };
 const FILLER = "I am a mock model, and I write slowly so that you have time to interrupt me. " +
-  "Press Stop, or send another message, here or on the other server. The end.";
+  "Press Stop, or send another message, in this window or the other one. The end.";
 
 const FINISH = {
   type: "finish",
@@ -27,7 +27,7 @@ export function mockModel(): LanguageModel {
         { type: "text-end", id: "reply" } as const,
         FINISH,
       ];
-      return Promise.resolve({ stream: simulateReadableStream({ chunks, chunkDelayInMs: MS_PER_WORD }) });
+      return Promise.resolve({ stream: simulateReadableStream({ chunks, ...PACE }) });
     },
   });
 }

@@ -4,7 +4,8 @@ import { Hono } from "hono";
 import { chatApp } from "./app.ts";
 
 const page = await Deno.readTextFile(new URL("page.html", import.meta.url));
-const server = new Hono().get("/", (c) => c.html(page)).route("/", chatApp(Redis.fromEnv()));
+const app = chatApp(() => Redis.fromEnv({ signal: () => AbortSignal.timeout(5_000) }));
+const server = new Hono().get("/", (c) => c.html(page)).route("/", app);
 
 Deno.serve(
   { hostname: "127.0.0.1", port: 0, onListen: ({ port }) => console.log(`http://127.0.0.1:${port}`) },

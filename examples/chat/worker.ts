@@ -7,5 +7,5 @@ type Env = { UPSTASH_REDIS_REST_URL: string; UPSTASH_REDIS_REST_TOKEN: string };
 
 export default {
   fetch: (request: Request, env: Env, context: ExecutionContext) =>
-    chatApp(Redis.fromEnv(env)).fetch(request, env, context),
+    chatApp(() => Redis.fromEnv(env, { signal: () => AbortSignal.timeout(5_000) })).fetch(request, env, context),
 };
