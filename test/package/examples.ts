@@ -1,66 +1,89 @@
 // Each example is copied out of the checkout, and run by the commands in its README.
 import { assert, assertEquals, assertMatch } from "@std/assert";
-import { cpSync, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { pathOf } from "../support/process.ts";
-import { times, until } from "../support/wait.ts";
+import { sleep, times, until } from "../support/wait.ts";
 import { test, type World } from "../support/world.ts";
-import { run } from "./project.ts";
-import { freePort, QUIET, serve } from "./server.ts";
-import { scratch } from "./setup.ts";
+import { copyExample, run } from "./project.ts";
+import { freePort, PATIENCE, QUIET, serve } from "./server.ts";
+import { scratch, tool, tools } from "./setup.ts";
 
-const PATIENCE = 90_000;
+/** The steps that the READMEs have in common. They are slow, so only one example runs them. */
+const INSTALL = `npm pack ${pathOf(".").slice(0, -1)}\nnpm install`;
+const STORE = `npx -y deno@2 task --config ${pathOf("deno.json")} proxy --write-env `;
 
-async function followReadme(name: string, expected: RegExp): Promise<string> {
-  const folder = `${scratch}/${name}`;
+async function readExample(name: string, parent: string) {
+  const folder = `${parent}/${name}`;
   const port = String(await freePort());
-  const moved = (file: string) =>
-    readFileSync(`${folder}/${file}`, "utf8").replaceAll("../..", pathOf(".").slice(0, -1));
-  cpSync(pathOf(`examples/${name}`), folder, { recursive: true });
-  if (existsSync(`${folder}/deno.json`)) writeFileSync(`${folder}/deno.json`, moved("deno.json"));
-  const blocks = [...moved("README.md").replace(/\b(8787|8000|3000)\b/g, port).matchAll(/```sh\n([^]*?)```/g)]
-    .map(([, commands]) => commands.trim());
-  if (blocks[0].includes("npm install")) await run(folder, ["sh", "-ec", blocks.shift()!]);
-
-  const [store, start, request] = blocks;
-  await using _store = serve(folder, store);
-  const variables = `${folder}/${store.split(" ").at(-1)}`;
-  await until(() => existsSync(variables) && readFileSync(variables, "utf8").includes("TOKEN"), PATIENCE);
-  await using app = serve(folder, start);
-  const printed = () => expected.test(app.output) ? app.output : "";
-  const answer = () => request ? run(folder, ["sh", "-c", request]).catch(() => "") : printed();
-  const answered = await until(answer, PATIENCE).catch(() => assert(false, app.output));
-  assertMatch(String(answered), expected);
-  return folder;
+  copyExample(name, folder);
+  const readme = readFileSync(`${folder}/README.md`, "utf8").replace(/\b(8787|8000|3000)\b/g, port);
+  const steps = [...readme.matchAll(/```sh\n([^]*?)```/g)].map(([, commands]) => commands.trim());
+  if (existsSync(`${folder}/package.json`)) assertEquals(steps.shift(), INSTALL);
+  const [store, start, request] = steps;
+  assert(store.startsWith(STORE), store);
+  return { folder, store, start, request, url: `http://127.0.0.1:${port}`, variables: store.slice(STORE.length) };
 }
 
-const EXPECTED = {
-  "cloudflare-worker": /"count":1,"fence":\d{16}/,
-  "cloudflare-queue": /"queued":true/,
+async function assertAnswers(app: ReturnType<typeof serve>, request: string | undefined, expected: RegExp) {
+  if (!request) return void await app.says(expected);
+  const answer = () => run(".", ["sh", "-c", request]).catch(() => sleep(100));
+  assertMatch(String(await until(answer, PATIENCE).catch(() => app.output)), expected);
+}
+
+/** Follows a README, on the shared install and the test's own store. */
+async function startExample(name: string, expected: RegExp, { env }: World) {
+  const { folder, start, request, url, variables } = await readExample(name, name in ON_DENO ? scratch : tools);
+  if (!(name in ON_DENO)) {
+    const { dependencies, devDependencies } = JSON.parse(readFileSync(`${folder}/package.json`, "utf8"));
+    // The shared install has more than the example names, and would hide an import that it leaves out.
+    const sources = await run(folder, ["grep", "-rhoP", `from "\\K(@[\\w-]+/)?\\w[\\w-]*`, "--exclude=*.md"]);
+    assertEquals(sources.trim().split("\n").filter((name) => !(name in { ...dependencies, ...devDependencies })), []);
+  }
+  writeFileSync(`${folder}/${variables}`, Object.entries(env).map((entry) => `${entry.join("=")}\n`).join(""));
+  const command = start.replace("npx -y deno@2", `"${Deno.execPath()}"`).replace("npx ", tool(""));
+  await using stack = new AsyncDisposableStack();
+  const app = stack.use(serve(folder, command));
+  await assertAnswers(app, request, expected);
+  return Object.assign(stack.move(), { app, folder, url });
+}
+
+const ON_WRANGLER = { "cloudflare-worker": /"count":1,"fence":\d{16}/, "cloudflare-queue": /"queued":true/ };
+const ON_DENO = {
   "deno-deploy": /"count":1,"fence":\d{16}/,
   "deno-cron": /The report is scheduled/,
   "qstash": /^bad signature$/,
 };
 
-for (const [name, expected] of Object.entries(EXPECTED)) {
-  Deno.test(`the example ${name} runs by its README`, async () => void await followReadme(name, expected));
+for (const [name, expected] of Object.entries({ ...ON_WRANGLER, ...ON_DENO })) {
+  test(`the example ${name} runs by its README`, async (world) => {
+    await using _example = await startExample(name, expected, world);
+  });
 }
+
+Deno.test("the example tus runs by every command of its README", async () => {
+  const { folder, store, start, request, variables } = await readExample("tus", scratch);
+  await run(folder, ["sh", "-ec", INSTALL], QUIET);
+  await using _store = serve(folder, store);
+  const file = `${folder}/${variables}`;
+  await until(() => existsSync(file) && readFileSync(file, "utf8").includes("TOKEN"), PATIENCE);
+  await using app = serve(folder, start);
+  await assertAnswers(app, request, /201 Created/);
+});
 
 const ORDERS = `
 import { idempotent } from "edge-lock/fetch";
 import { redirect } from "next/navigation";
-import { locker, redis } from "../../counter.js";
+import { connect } from "../../counter.js";
 
+const { locker, redis } = connect();
 export const POST = idempotent({ locker, scope: "guest", wait: 30_000 }, async () => {
   redirect("/?order=" + await redis.incr("orders"));
 });`;
 
 /** Sends a server action and a route at once, and duplicates of a payment and of an order that redirects. */
-async function contendInNext({ env, redis, proxy }: World, folder: string, mode: "dev" | "start"): Promise<void> {
-  const port = await freePort();
-  const url = `http://127.0.0.1:${port}`;
+async function contendInNext({ redis, proxy }: World, app: { output: string }, url: string, mode: string) {
   await proxy.flushData();
-  await using app = serve(folder, `npx next ${mode} --hostname 127.0.0.1 --port ${port}`, env);
-  const page = await until(() => fetch(url).then((reply) => reply.text(), () => ""), PATIENCE);
+  const page = await until(() => fetch(url).then((reply) => reply.text(), () => sleep(100).then(() => "")), PATIENCE);
   const post = async (path: string, init: RequestInit = {}) => {
     const reply = await fetch(url + path, { ...init, method: "POST", signal: AbortSignal.timeout(60_000) });
     assert(reply.ok, `${path}: ${reply.status}\n${app.output}`);
@@ -85,14 +108,19 @@ async function contendInNext({ env, redis, proxy }: World, folder: string, mode:
 }
 
 test("the Next.js example runs by its README, and contended: in dev, and built with each fetch cache", async (world) => {
-  const folder = await followReadme("nextjs", /"count":1/);
+  await using dev = await startExample("nextjs", /"count":1/, world);
+  const { folder, url } = dev;
   mkdirSync(`${folder}/app/api/orders`);
   writeFileSync(`${folder}/app/api/orders/route.js`, ORDERS);
-  await contendInNext(world, folder, "dev");
+  await until(async () => (await fetch(`${url}/api/orders`, { method: "HEAD" })).status === 405, PATIENCE);
+  await contendInNext(world, dev.app, url, "dev");
+  await dev.disposeAsync();
+
   const caches = { "page.jsx": "default-cache", "api/counter/route.js": "force-cache" };
   for (const [file, cache] of Object.entries(caches)) {
     writeFileSync(`${folder}/app/${file}`, `export const fetchCache = "${cache}";\n`, { flag: "a" });
   }
-  await run(folder, ["npx", "next", "build"], { ...QUIET, ...world.env });
-  await contendInNext(world, folder, "start");
+  await run(folder, [tool("next"), "build"], QUIET);
+  await using built = serve(folder, `${tool("next")} start --hostname 127.0.0.1 --port ${new URL(url).port}`);
+  await contendInNext(world, built, url, "start");
 });

@@ -1,24 +1,10 @@
 // The recipes of docs/frameworks.md, taken from the page itself, on the real frameworks.
 import { assert, assertEquals } from "@std/assert";
-import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
-import { dirname } from "node:path";
-import { pathOf } from "../support/process.ts";
 import { times, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
-import { newProject, run } from "./project.ts";
+import { read, run } from "./project.ts";
 import { freePort, serve } from "./server.ts";
-import { scratch, tarball } from "./setup.ts";
-
-/** The newest that run on Node 20. */
-const PACKAGES = [
-  "@sveltejs/kit@2",
-  "@sveltejs/vite-plugin-svelte@5",
-  "svelte@5",
-  "vite@6",
-  "express@5",
-  "fastify@5",
-  "ai@5",
-];
+import { sharedProject, tool } from "./setup.ts";
 
 const SKELETON = {
   "svelte.config.js": "export default {};",
@@ -28,25 +14,18 @@ const SKELETON = {
     '<script>let { data } = $props();</script><form method="POST"><input type="hidden" name="key" value={data.key}></form>',
 };
 
-let project: Promise<string> | undefined;
-
-async function install(): Promise<string> {
-  const main = readFileSync(pathOf("test/package/programs/frameworks.js"), "utf8");
-  const folder = await newProject(scratch, [tarball, "@upstash/redis", ...PACKAGES], { "main.js": main });
-  const blocks = readFileSync(pathOf("docs/frameworks.md"), "utf8").matchAll(/```js.*\n\/\/ (\S+)\n([^]*?)```/g);
-  for (const [name, code] of [...Object.entries(SKELETON), ...[...blocks].map((match) => match.slice(1))]) {
-    mkdirSync(dirname(`${folder}/${name}`), { recursive: true });
-    writeFileSync(`${folder}/${name}`, code);
-  }
-  return folder;
-}
+const blocks = read("docs/frameworks.md").matchAll(/```js.*\n\/\/ (\S+)\n([^]*?)```/g);
+const folder = await sharedProject({
+  ...SKELETON,
+  ...Object.fromEntries([...blocks].map((match) => match.slice(1))),
+  "main.js": read("test/package/programs/frameworks.js"),
+});
 
 test("on SvelteKit, duplicates of a redirect or a form make one order, and fail() is not stored", async (world) => {
-  const folder = await (project ??= install());
-  await run(folder, ["npx", "vite", "build"], world.env);
+  await run(folder, [tool("vite"), "build"], world.env);
   const port = await freePort();
   const origin = `http://127.0.0.1:${port}`;
-  await using app = serve(folder, `npx vite preview --host 127.0.0.1 --port ${port}`, world.env);
+  await using app = serve(folder, `${tool("vite")} preview --host 127.0.0.1 --port ${port}`, world.env);
   const newKey = () =>
     fetch(`${origin}/order`).then((page) => page.text()).then((html) => /value="(.+?)"/.exec(html)?.[1]);
   await until(() => newKey().catch(() => ""), 60_000).catch(() => assert(false, app.output));
@@ -79,7 +58,7 @@ test("on SvelteKit, duplicates of a redirect or a form make one order, and fail(
 });
 
 test("Express and Fastify answer 429 without the key, and replies of the ai package take turns", async ({ env }) => {
-  assertEquals(JSON.parse(await run(await (project ??= install()), ["node", "main.js"], env)), {
+  assertEquals(JSON.parse(await run(folder, ["node", "main.js"], env)), {
     free: times(2, () => '200 false {"saved":true}'),
     taken: times(2, () => '429 true {"error":"Busy. Try again."}'),
     steps: ["start", "saved", "start", "saved"],

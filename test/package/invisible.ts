@@ -5,13 +5,12 @@ import { readFileSync } from "node:fs";
 import { request } from "node:http";
 import { isDeepStrictEqual } from "node:util";
 import { brotliDecompressSync, gunzipSync } from "node:zlib";
-import { pathOf } from "../support/process.ts";
 import { times, until } from "../support/wait.ts";
 import { runScript } from "../support/workerd.ts";
 import { test, type World } from "../support/world.ts";
-import { newProject, run } from "./project.ts";
+import { read, run } from "./project.ts";
 import { freePort, serve } from "./server.ts";
-import { scratch, tarball, tool } from "./setup.ts";
+import { sharedProject, tool } from "./setup.ts";
 import { FETCH_CASES, HONO_CASES } from "./table/cases.js";
 
 interface Case {
@@ -58,16 +57,12 @@ const ALIASES: Record<string, string[]> = {
   "5": ["hono=hono-5"],
 };
 
-let project: Promise<string> | undefined;
-
 async function bundle(runtime: Runtime, hono: string): Promise<string> {
-  const source = (file: string) => readFileSync(pathOf(`test/package/table/${file}`), "utf8");
-  const folder = await (project ??= newProject(
-    scratch,
-    [tarball, "@upstash/redis", "hono@4", "hono-oldest@npm:hono@4.0.0", "hono-5@npm:hono@5", "@hono/node-server"],
-    { "table.js": source("app.js"), "cases.js": source("cases.js") },
-  ));
-  await Deno.writeTextFile(`${folder}/entry.js`, ENTRIES[runtime]);
+  const folder = await sharedProject({
+    "table.js": read("test/package/table/app.js"),
+    "cases.js": read("test/package/table/cases.js"),
+    "entry.js": ENTRIES[runtime],
+  });
   const platform = `--platform=${runtime === "Node" ? "node" : "browser"}`;
   const flags = ["--bundle", "--minify", "--format=esm", platform, ...ALIASES[hono].map((alias) => `--alias:${alias}`)];
   await run(folder, [tool("esbuild"), "entry.js", ...flags, "--outfile=bundle.js"]);

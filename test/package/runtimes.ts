@@ -1,13 +1,11 @@
 // What only Bun or Node can show.
 import { assert, assertEquals } from "@std/assert";
-import { pathOf } from "../support/process.ts";
 import { test } from "../support/world.ts";
-import { newProject, run } from "./project.ts";
-import { scratch, tarball, tool } from "./setup.ts";
+import { read, run } from "./project.ts";
+import { sharedProject, tool } from "./setup.ts";
 
-async function runProgram(file: string, runtime: string, env: Record<string, string>, ...packages: string[]) {
-  const files = { "main.js": await Deno.readTextFile(pathOf(`test/package/programs/${file}`)) };
-  const folder = await newProject(scratch, [tarball, "@upstash/redis", ...packages], files);
+async function runProgram(file: string, runtime: string, env: Record<string, string>) {
+  const folder = await sharedProject({ "main.js": read(`test/package/programs/${file}`) });
   return JSON.parse(await run(folder, [runtime, "main.js"], env));
 }
 
@@ -20,6 +18,6 @@ test("on Bun, 2,000 waiters on one key or many harm no other lease, and use at m
 }, { needsRedisServer: true });
 
 test("on Node, calls that share a signal warn of nothing, and a queued client that hangs up is not served", async (w) => {
-  const seen = await runProgram("node_server.js", "node", w.env, "hono@4", "@hono/node-server");
+  const seen = await runProgram("node_server.js", "node", w.env);
   assertEquals(seen, { warnings: [], served: ["stayed: 2000000"] });
 });

@@ -1,18 +1,17 @@
-// The tus recipe of docs/interrupting.md, taken from the page itself, on two Node servers that share a folder.
+// examples/tus, on two Node servers that share a folder.
 import { assert, assertEquals, assertMatch } from "@std/assert";
 import { existsSync, readFileSync } from "node:fs";
 import { request } from "node:http";
-import { pathOf } from "../support/process.ts";
 import { times, until } from "../support/wait.ts";
 import { test, type World } from "../support/world.ts";
-import { newProject } from "./project.ts";
+import { copyExample } from "./project.ts";
 import { serve } from "./server.ts";
-import { scratch, tarball } from "./setup.ts";
+import { tools } from "./setup.ts";
 
-const LISTEN = `
-import { tus } from "./uploads.js";
-if (tus.options.lockDrainTimeout > 1) throw new Error("tus would write on after a lease is lost");
-const server = tus.listen(0, "127.0.0.1", () => console.log("http://127.0.0.1:" + server.address().port));`;
+const folder = `${tools}/tus-servers`;
+copyExample("tus", folder);
+const CHECK = `if (tus.options.lockDrainTimeout > 1) throw new Error("tus would write on after a lease is lost");`;
+await Deno.writeTextFile(`${folder}/main.js`, CHECK, { append: true });
 
 const TUS = { "Tus-Resumable": "1.0.0" };
 const patchFrom = (offset: number) => ({
@@ -21,25 +20,11 @@ const patchFrom = (offset: number) => ({
   "Upload-Offset": String(offset),
 });
 
-let installed: Promise<string> | undefined;
-
-function install(): Promise<string> {
-  const section = readFileSync(pathOf("docs/interrupting.md"), "utf8").split("## Resumable uploads with tus")[1];
-  const [, name, code] = /```js\n\/\/ (\S+)\n([^]*?)```/.exec(section)!;
-  const packages = /npm install (.*)/.exec(section)![1].split(" ");
-  return newProject(scratch, [tarball, "@upstash/redis", ...packages], { [name]: code, "listen.js": LISTEN });
-}
-
 /** Two servers, and an empty upload of ten bytes, which has an address on each. */
 async function startUpload(world: World) {
-  const folder = await (installed ??= install());
   await using stack = new AsyncDisposableStack();
-  const servers = times(2, () => stack.use(serve(folder, "node listen.js", world.env)));
-  const origins = await Promise.all(
-    servers.map((server) =>
-      until(() => /http:\S+/.exec(server.output)?.[0]).catch(() => Promise.reject(new Error(server.output)))
-    ),
-  );
+  const servers = times(2, () => stack.use(serve(folder, "node main.js", { ...world.env, PORT: "0" })));
+  const origins = await Promise.all(servers.map((server) => server.says(/http:\/\/[\d.:]+/)));
   const created = await send(`${origins[0]}/files`, { method: "POST", headers: { ...TUS, "Upload-Length": "10" } });
   const id = created.headers.get("Location")!.split("/").at(-1);
   const file = `${folder}/uploads/${id}`;
