@@ -1,7 +1,5 @@
 // What the installed command does on Node with each set of optional peers.
 import { assertEquals, assertMatch, assertRejects } from "@std/assert";
-import { spawn } from "node:child_process";
-import { once } from "node:events";
 import { NO_DATABASE } from "../support/process.ts";
 import { test } from "../support/world.ts";
 import { newProject, run } from "./project.ts";
@@ -21,10 +19,10 @@ test("the command says which package it lacks, and reaches REDIS_URL through nod
 Deno.test("edge-lock proxy serves a store, on which doctor judges the SDK of the project that it runs in", async () => {
   const folder = await newProject(scratch, [tarball, "ioredis", "js-redis-server"]);
   const args = ["proxy", "--redis", "embedded", "--write-env", ".env"];
-  const proxy = spawn(commandIn(folder), args, { cwd: folder, stdio: ["ignore", "pipe", "inherit"] });
-  const exited = once(proxy, "close");
+  const proxy = new Deno.Command(commandIn(folder), { args, cwd: folder, stdout: "piped", stderr: "null" }).spawn();
+  const output = proxy.stdout.getReader();
   try {
-    await Promise.race([once(proxy.stdout, "data"), exited]);
+    await output.read();
     const verdicts = { "1.33.0": /^warn .* no sync token/m, "1.38.3": /^warn .* late/m, "1.38.4": /^ok +sync token/m };
     for (const [version, verdict] of Object.entries(verdicts)) {
       const project = await newProject(scratch, [`@upstash/redis@${version}`]);
@@ -32,6 +30,7 @@ Deno.test("edge-lock proxy serves a store, on which doctor judges the SDK of the
     }
   } finally {
     proxy.kill("SIGTERM");
-    assertEquals((await exited)[0], 0);
+    await output.cancel();
+    assertEquals((await proxy.status).code, 0);
   }
 });

@@ -53,6 +53,7 @@ async function platformChecks({ redis, prefix, credentials }: Context): Promise<
     "scripts": async () => {
       mustBe("a script by its text", (await probe.scripts()).works, true);
       mustBe("a script by its hash", (await probe.scripts()).works, true);
+      await database.rest.catchUp({ key: "doctor" });
       return ok("EVAL, EVALSHA, cjson and KEEPTTL work");
     },
     "server time": () => serverTime(probe),
