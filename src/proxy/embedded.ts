@@ -2,9 +2,6 @@ import { Buffer } from "node:buffer";
 import type * as Core from "js-redis-server/core";
 import { type LuaHost, LuaThread, type LuaValue } from "./lua_thread.ts";
 
-/** A shorter script takes less time to compile than to hand to another thread. */
-const LARGE_SCRIPT = 4096;
-
 /** Imports an optional peer, and says how to install it if it is missing. */
 export function needs<Module>(name: string, load: () => Promise<Module>): Promise<Module> {
   return load().catch((cause) => {
@@ -35,11 +32,8 @@ export async function createEmbedded(options: Core.RedisServerStateOptions): Pro
   });
   const lua = new class extends core.RedisLuaRuntime {
     override eval(...call: Parameters<Core.RedisLuaRuntime["eval"]>) {
-      const [script] = call;
-      // The choice of protocol would outlast a script on the thread.
-      const goesToThread = thread && script.length >= LARGE_SCRIPT && !script.toString("latin1").includes("setresp");
       try {
-        return goesToThread ? super.eval(...call) : plain.eval(...call);
+        return thread?.takes(call[0]) ? super.eval(...call) : plain.eval(...call);
       } catch (error) {
         // It has run out of memory, and does not recover. The next database gets a new one.
         sharedLua = undefined;
@@ -48,6 +42,12 @@ export async function createEmbedded(options: Core.RedisServerStateOptions): Pro
     }
   }({ create } as never);
 
+  // The standard one gives a new copy each time, which the thread would have to read through to know it.
+  const scriptCache = new class extends core.RedisScriptCache {
+    #copies: Record<string, Buffer | null> = {};
+    override get = (hash: string) => this.exists(hash) ? this.#copies[hash] ??= super.get(hash) : null;
+  }();
+
   const state = new class extends core.RedisServerState {
     override getLuaRuntime = () => Promise.resolve(lua);
     override close() {
@@ -55,6 +55,6 @@ export async function createEmbedded(options: Core.RedisServerStateOptions): Pro
       thread?.leave();
       thread = undefined;
     }
-  }(options);
+  }({ ...options, scriptCache });
   return { core, state, executor: core.createRedisCommandExecutor() };
 }

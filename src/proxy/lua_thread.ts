@@ -23,6 +23,8 @@ for round = 1000, 1, -1 do
   else request = redis.call('resident:packed', cmsgpack.pack(reply)) end
 end`;
 const MOST_COMPILED = 64;
+/** A shorter script takes less time to compile than to hand to another thread. */
+const LARGE_SCRIPT = 4096;
 
 /** JSON has no bytes and no big integers, so a string is bytes in base64, and the rest is tagged. */
 function pack(value: LuaValue | undefined): unknown {
@@ -99,7 +101,9 @@ export interface LuaHost {
 /** The caller's side. All databases share one, since a script runs to its end in one turn, and leaves nothing in Lua. */
 export class LuaThread {
   static #shared?: Promise<LuaThread | undefined>;
-  /** The number under which the thread holds each source. */
+  /** The hash of each large script that has been seen, or null if it cannot run here. */
+  #hashes = new WeakMap<Buffer, string | null>();
+  /** The number under which the thread holds each of them. */
   #compiled = new Map<string, number>();
 
   private constructor(private mailbox: Mailbox) {}
@@ -135,18 +139,28 @@ export class LuaThread {
     return isReady ? new LuaThread(new Mailbox(memory, 0)) : undefined;
   }
 
+  takes(script: Buffer): boolean {
+    if (script.length < LARGE_SCRIPT) return false;
+    if (!this.#hashes.has(script)) {
+      // The choice of protocol would outlast the script.
+      const canRun = !script.toString().includes("setresp");
+      this.#hashes.set(script, canRun ? createHash("sha1").update(script).digest("hex") : null);
+    }
+    return this.#hashes.get(script) !== null;
+  }
+
   run(script: Buffer, keys: Buffer[], args: Buffer[], host: LuaHost): LuaValue {
-    const source = script.toString("latin1");
-    const isNew = !this.#compiled.has(source);
+    const hash = this.#hashes.get(script)!;
+    const isNew = !this.#compiled.has(hash);
     if (isNew && this.#compiled.size === MOST_COMPILED) this.#compiled.clear();
-    if (isNew) this.#compiled.set(source, this.#compiled.size);
-    const request = [this.#compiled.get(source)!, keys, args, isNew ? script : null];
+    if (isNew) this.#compiled.set(hash, this.#compiled.size);
+    const request = [this.#compiled.get(hash)!, keys, args, isNew ? script : null];
     for (let answer: LuaValue = request;;) {
       const message = this.mailbox.exchange(answer);
       if (!Array.isArray(message)) {
         this.#compiled.clear();
         const { ended } = message as { ended: { meta?: { sha: string } } | null };
-        if (ended?.meta) ended.meta.sha = createHash("sha1").update(script).digest("hex");
+        if (ended?.meta) ended.meta.sha = hash;
         return ended;
       }
       const command = message as Buffer[];

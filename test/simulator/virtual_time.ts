@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { createHash } from "node:crypto";
+import { nextTick } from "node:process";
 import { setImmediate } from "node:timers";
 import { createClock } from "npm:@sinonjs/fake-timers@15.5.0";
 import type { Random } from "../support/random.ts";
@@ -112,6 +113,8 @@ export class VirtualTime implements Disposable {
     while (true) {
       await new Promise((resolve) => setImmediate(resolve));
       afterStep?.();
+      // A check that looks at a lease may end it. This resolves after all the promises that follow from that.
+      await new Promise((resolve) => nextTick(resolve));
       if (isDone() || !this.timers) return;
       this.#clock.next();
     }
