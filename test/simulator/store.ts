@@ -119,7 +119,8 @@ export class Store {
         : ["EVALSHA", script.killableHash!, count, ...rest, String(killAfter)],
     );
     const wasKilled = "error" in reply && reply.error.includes("execution timed out");
-    for (const observer of this.observers) await observer({ keys, args, reply, wasKilled });
+    // A probe, or the script that refreshes a sync token, has no keys.
+    for (const observer of keys.length ? this.observers : []) await observer({ keys, args, reply, wasKilled });
     return reply;
   }
 
