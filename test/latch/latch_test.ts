@@ -1,8 +1,18 @@
 import { assertEquals, assertRejects, assertThrows } from "@std/assert";
 import { LockBusyError } from "../../mod.ts";
-import { freshReadsTest, untilListening } from "../support/replicas.ts";
-import { sleep, until } from "../support/wait.ts";
+import { freshReadsTest } from "../support/replicas.ts";
+import { waiting } from "../support/virtual.ts";
+import { sleep, times, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
+
+freshReadsTest("after a latch has opened", async (newProcess) => {
+  const [writer, reader] = times(2, newProcess());
+  const opened = await waiting(reader.locker.latch("k", { count: 1 }).wait(), 200);
+  await writer.redis.set("row", "written");
+  await writer.locker.latch("k", { count: 1 }).countDown(1);
+  await opened.result;
+  return [await reader.redis.get("row")];
+}, { wasStale: false });
 
 test("a latch counts each id once, and wakes its waiters by push", async (world) => {
   const side = await world.another();
@@ -26,12 +36,3 @@ test("a latch's wait polls without a stream, runs out, and can be cancelled", as
   await Promise.all([latch.wait(), sleep(100).then(() => latch.countDown("a"))]);
   assertThrows(() => locker.latch("k", { count: 0 }), RangeError, "count");
 });
-
-freshReadsTest("after a latch has opened", async (world, caller) => {
-  const [writer, reader] = [caller(), caller()];
-  const opened = await untilListening(world, 3, () => reader.locker.latch("k", { count: 1 }).wait());
-  await writer.redis.set("row", "written");
-  await writer.locker.latch("k", { count: 1 }).countDown(1);
-  await opened.result;
-  return [await reader.redis.get("row")];
-}, { wasStale: false });

@@ -1,50 +1,43 @@
 // A caller of `once` sees what the computation wrote, if it reads through its Locker's client.
 import { assert, assertEquals } from "@std/assert";
 import type { RedisConfigNodejs } from "@upstash/redis";
-import { LockStoreError, type OnceOptions } from "../../mod.ts";
-import { type Caller, freshReadsTest, LOCALHOST, untilListening } from "../support/replicas.ts";
-import { times, until } from "../support/wait.ts";
-import { test, type World } from "../support/world.ts";
+import { Locker, LockStoreError } from "../../mod.ts";
+import { type Caller, freshReadsTest } from "../support/replicas.ts";
+import { waiting } from "../support/virtual.ts";
+import { sleep, times } from "../support/wait.ts";
+import { clientOf, test, type World } from "../support/world.ts";
 
-/** Starts a computation that writes `row` when it is told to finish. */
-async function computing({ locker, redis }: Caller, value: () => unknown, options?: OnceOptions) {
-  const [started, finish] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
-  const ended = locker.once("k", async () => {
-    started.resolve();
-    await finish.promise;
-    await redis.set("row", "written");
-    return value();
-  }, options).catch(() => {});
-  await started.promise;
-  return () => (finish.resolve(), ended);
+/** A computation writes the row. Each caller reads it afterwards, whatever its own call gave. */
+async function rowAfterOnce({ locker, redis }: Omit<Caller, "library">, value = (): unknown => 1): Promise<unknown> {
+  const compute = () => sleep(300).then(() => redis.set("row", "written")).then(value);
+  await locker.once("k", compute, { keepError: 60_000 }).catch(() => {});
+  return await redis.get("row");
 }
 
-function rowAfterOnce({ locker, redis }: Caller): Promise<unknown> {
-  return locker.once("k", () => "computed again").catch(() => {}).then(() => redis.get("row"));
-}
-
-freshReadsTest("after a value that is pushed from another process", async (world, caller) => {
-  const finish = await computing(caller(LOCALHOST), () => 1);
-  const rows = await untilListening(world, 4, () => Promise.all(times(3, () => rowAfterOnce(caller()))));
-  await finish();
-  return await rows.result;
+freshReadsTest("after a value that is pushed from another process", async (newProcess) => {
+  await waiting(rowAfterOnce(newProcess()()), 100);
+  const caller = newProcess();
+  return await Promise.all(times(3, () => rowAfterOnce(caller())));
 });
 
-for (const [answer, value] of Object.entries({ "value": () => 1, "kept error": () => JSON.parse("") })) {
-  freshReadsTest(`after the ${answer} of another client in the process`, async (_, caller) => {
-    const finish = await computing(caller(), value, { keepError: 60_000 });
-    const callers = times(3, () => caller());
-    const rows = Promise.all(callers.map(rowAfterOnce));
-    await until(() => callers[0].redis.readYourWritesSyncToken);
-    await finish();
-    return await rows;
+for (const [answer, give] of Object.entries({ "value": (): unknown => 1, "kept error": () => JSON.parse("") })) {
+  freshReadsTest(`after the ${answer} of another client in the process`, (newProcess) => {
+    const caller = newProcess();
+    return Promise.all(times(4, (i) => sleep(50 * i).then(() => rowAfterOnce(caller(), give))));
   });
 }
 
-freshReadsTest("after a cached value that another client in the process was reading", async (_, caller) => {
+freshReadsTest("after a cached value that another client in the process was reading", async (newProcess) => {
+  const caller = newProcess();
   const writer = caller();
-  await (await computing(writer, () => 1))();
-  return await Promise.all([writer, ...times(3, () => caller())].map(rowAfterOnce));
+  await rowAfterOnce(writer);
+  return await Promise.all([writer, ...times(3, caller)].map((each) => rowAfterOnce(each)));
+});
+
+test("a caller reads nothing stale over HTTP", async ({ proxy }) => {
+  proxy.inject("stale-replica", { ms: 60_000 });
+  const rows = times(4, () => clientOf(proxy)).map((redis) => rowAfterOnce({ redis, locker: new Locker({ redis }) }));
+  assertEquals(await Promise.all(rows), times(4, () => "written"));
 });
 
 /** How many commands 50 callers of each Locker send, when the first computes and when the value is cached. */

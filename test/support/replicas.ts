@@ -1,46 +1,29 @@
 import { assert, assertEquals } from "@std/assert";
-import type { Redis } from "@upstash/redis";
 import * as current from "../../mod.ts";
+import { inScene, type Process } from "../simulator/scene.ts";
 import { hasHistory, type Library, released } from "./released.ts";
-import { sleep, until } from "./wait.ts";
-import { clientOf, startWorld, type World } from "./world.ts";
 
 /** One request of an app that makes a client for each. */
-export interface Caller {
-  library: Library;
-  redis: Redis;
-  locker: current.Locker;
+export type Caller = Pick<Process, "library" | "redis" | "locker">;
+
+/** Has someone write "written", and gives what the callers that went on after it read. A process makes its callers. */
+type Play = (newProcess: () => () => Caller) => Promise<unknown[]>;
+
+function rowsOf(library: Library, play: Play, workers: boolean): Promise<unknown[]> {
+  return inScene({ syncTokens: true, workers }, (scene) =>
+    play(() => {
+      const { link, connect } = scene.process({ library });
+      link.fate = () => ({ lag: 60_000 });
+      return () => ({ library, ...connect() });
+    }));
 }
 
-/** Callers that reach the proxy by this name share nothing in memory with the others, like another process. */
-export const LOCALHOST = "localhost";
-
-/** Has someone write "written", and gives what the callers that went on after it have read. */
-type Play = (world: World, caller: (host?: string) => Caller) => Promise<unknown[]>;
-
-async function rowsOf(library: Library, play: Play): Promise<unknown[]> {
-  await using world = await startWorld();
-  const { url, token } = world.proxy;
-  world.proxy.inject("stale-replica", { ms: 60_000 });
-  return await play(world, (host = "127.0.0.1") => {
-    const redis = clientOf({ url: url.replace("127.0.0.1", host), token });
-    return { library, redis, locker: new library.Locker({ redis }) };
-  });
-}
-
-/** A test on replicas that lag. To show that it can fail, it also expects a stale read from 574e9ff, if that had one. */
+/** A test on virtual time and replicas that lag. To show that it can fail, it expects any stale read that 574e9ff had. */
 export function freshReadsTest(when: string, play: Play, { wasStale = true } = {}): void {
   Deno.test(`a caller reads nothing stale ${when}`, async () => {
-    assertEquals(new Set(await rowsOf(current, play)), new Set(["written"]));
-    if (wasStale && hasHistory) assert((await rowsOf(await released("574e9ff"), play)).includes(null));
+    for (const workers of [false, true]) {
+      assertEquals(new Set(await rowsOf(current, play, workers)), new Set(["written"]));
+    }
+    if (wasStale && hasHistory) assert((await rowsOf(await released("574e9ff"), play, false)).includes(null));
   });
-}
-
-/** Starts callers, and gives them still pending once they have a stream and have sent this many requests. */
-export async function untilListening<T>({ proxy }: World, requests: number, start: () => Promise<T>) {
-  const before = proxy.traffic.requests;
-  const result = start();
-  await until(() => proxy.traffic.streams && proxy.traffic.requests >= before + requests);
-  await sleep(50);
-  return { result };
 }
