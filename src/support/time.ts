@@ -65,7 +65,13 @@ export function within<T>(
 ): Promise<T> {
   const cleanUps: (() => void)[] = [];
   const outcome = new Promise<T>((resolve, reject) => {
-    cleanUps.push(after(ms, () => resolve(Promise.resolve().then(onTimeout))));
+    cleanUps.push(after(ms, () => {
+      try {
+        resolve(onTimeout());
+      } catch (error) {
+        reject(error);
+      }
+    }));
     for (const signal of signals) if (signal) cleanUps.push(onAbort(signal, () => reject(signal.reason)));
     work.then(resolve, reject);
   });
