@@ -36,17 +36,14 @@ export type { GuardOptions, SerializeOptionsFor } from "./src/http/options.ts";
 export type { Idempotency } from "./src/idempotency/context.ts";
 export type { IdempotentOptionsFor } from "./src/idempotency/options.ts";
 
-export { defineJob, type Job } from "./src/jobs/job.ts";
+export { defineJob, type Job, type JobInfo, type RateWindowInfo } from "./src/jobs/job.ts";
 export { consumeBatch, type ConsumeOptions, type QueueMessage } from "./src/jobs/cloudflare.ts";
 export { runTick, type Tick } from "./src/jobs/cron.ts";
 export { pushHandler, type PushOptions } from "./src/jobs/push.ts";
 export type { DeliveryOptions } from "./src/jobs/delivery.ts";
-export type { JobEnvelope } from "./src/jobs/envelope.ts";
-export type { JobInfo, RateWindowInfo } from "./src/jobs/inspection.ts";
-export type { JobContext, JobOptions, RateWindow } from "./src/jobs/options.ts";
-export type { JobOutcome } from "./src/jobs/outcome.ts";
+export type { JobEnvelope, JobOutcome } from "./src/jobs/envelope.ts";
+export type { JobContext, JobOptions, RateWindow, RetryOptions } from "./src/jobs/options.ts";
 export type { PauseTime } from "./src/support/pause.ts";
-export type { RetryOptions } from "./src/jobs/retry.ts";
 
 export { consoleLogger, sample } from "./src/observe/listeners.ts";
 export { UsageStats, type UsageStatsOptions, type UsageTotals } from "./src/observe/stats.ts";

@@ -1,5 +1,4 @@
 // `jobs`: what is in the way of jobs, from Redis alone. The command line has no job's options to go by.
-import { readCounter } from "../jobs/inspection.ts";
 import { lockKeyOf, type ParsedKey, parseKey, pauseKeyOf, stateKeyOf } from "../jobs/keys.ts";
 import { JobRecords } from "../jobs/records.ts";
 import { engineOf } from "../lock/engine.ts";
@@ -163,10 +162,16 @@ async function readMarkers(records: JobRecords, name: string, keys: string[], mo
   return { count: keys.length - markers.length + items.length, items };
 }
 
+/** Commit 574e9ff has the limit in the count's fraction, and earlier ones do not store it. */
+function readCounter(count = "0", storedLimit?: string): { used: number; limit?: number } {
+  const [, limit = storedLimit] = /\.0{19}1(\d+)$/.exec(count) ?? [];
+  return { used: parseInt(count), limit: limit ? Number(limit) : undefined };
+}
+
 /** Where an earlier release wrote a window, `limit` is null, and it may have room. */
 async function readFullWindows(records: JobRecords, name: string, ids: string[], most: number) {
-  const texts = await records.texts(ids.map((id) => stateKeyOf("rate", name, id)));
-  const full = ids.map((id, i) => ({ id, ...readCounter(texts[i]) }))
+  const texts = await records.texts(ids.flatMap((id) => [stateKeyOf("rate", name, id), stateKeyOf("limit", name, id)]));
+  const full = ids.map((id, i) => ({ id, ...readCounter(texts[2 * i], texts[2 * i + 1]) }))
     .filter(({ used, limit = 1 }) => used >= limit)
     // Those that are surely full come first, and then the likeliest.
     .sort((a, b) => Number(!a.limit) - Number(!b.limit) || b.used - a.used);

@@ -212,7 +212,6 @@ end)()
 export const JOBS_LIB_RATE: string = `local Rate = (function()
 local Rate = {}
 local LONGEST_SPREAD = 300000
-local LIMIT_MARK = ".00000000000000000001"
 local function gapOf(window)
 return math.min(window.per / 8 + 5, LONGEST_SPREAD)
 end
@@ -223,9 +222,11 @@ local function readWindows()
 for position, window in ipairs(Job.terms.rate) do
 window.key = Job.key("rate" .. position)
 window.scheduleKey = Job.key("schedule" .. position)
-local texts = redis.call("MGET", window.key, window.scheduleKey)
+window.limitKey = Job.key("limit" .. position)
+local texts = redis.call("MGET", window.key, window.scheduleKey, window.limitKey)
 window.used = tonumber(texts[1] or 0)
 window.schedule = texts[2] and cjson.decode(texts[2])
+window.storedLimit = tonumber(texts[3] or 0)
 end
 return Job.terms.rate
 end
@@ -272,8 +273,13 @@ function Rate.spend()
 local lowestLimit = {}
 for _, window in ipairs(readWindows()) do
 lowestLimit[window.key] = math.min(lowestLimit[window.key] or window.limit, window.limit)
-local text = integer(window.used + 1) .. LIMIT_MARK .. integer(lowestLimit[window.key])
-redis.call("SET", window.key, text, "PX", integer(timeLeft(window)))
+end
+for _, window in ipairs(Job.terms.rate) do
+local life = integer(timeLeft(window))
+if window.used == 0 or window.storedLimit ~= lowestLimit[window.key] then
+redis.call("SET", window.limitKey, integer(lowestLimit[window.key]), "PX", life)
+end
+redis.call("SET", window.key, integer(window.used + 1), "PX", life)
 if window.schedule and window.used == 0 then
 redis.call("PEXPIRE", window.scheduleKey, scheduleLife(window))
 end
@@ -449,8 +455,8 @@ return Reply.encode({ entries = entries })
 };
 
 export const JOB_START: Script = {
-  hash: "195b68884bf7d58d52a061bad3621a8bbb8602aa",
-  flaggedHash: "fb614db05f8638f9dbe16598701b879822db3309",
+  hash: "aa18de3905f56300e21ceaf5fa2d0791db4b0eea",
+  flaggedHash: "30d14b3c539bb87a2f9120d6240c218f9617c002",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)

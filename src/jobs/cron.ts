@@ -1,7 +1,7 @@
 import { expect, number } from "../support/check.ts";
 import type { Job } from "./job.ts";
 import { PLATFORM_RETRIES } from "./options.ts";
-import type { JobOutcome } from "./outcome.ts";
+import type { JobOutcome } from "./envelope.ts";
 
 /** The arguments of a job that cron runs. */
 export interface Tick {

@@ -1,6 +1,5 @@
 import { callable, type Check, expect } from "../support/check.ts";
-import type { JobEnvelope } from "./envelope.ts";
-import type { JobOutcome } from "./outcome.ts";
+import type { JobEnvelope, JobOutcome } from "./envelope.ts";
 
 /** What the queue adapters share. */
 export interface DeliveryOptions {

@@ -20,6 +20,23 @@ export interface JobEnvelope<Args = unknown> {
   argsHash?: string;
 }
 
+/**
+ * What became of one delivery. `done`, `duplicate` and `failed` are final, so acknowledge the message.
+ * For `deferred`, deliver its `envelope` again in `retryAfter` milliseconds.
+ */
+export type JobOutcome<Args = unknown, Result = unknown> =
+  | { status: "done"; value: Result }
+  | { status: "duplicate" }
+  | { status: "failed"; error: unknown }
+  | {
+    status: "deferred";
+    reason: "busy" | "order" | "rate" | "paused" | "retry";
+    retryAfter: number;
+    envelope: JobEnvelope<Args>;
+    /** What this delivery's run threw, if it failed or lost its lease. */
+    error?: unknown;
+  };
+
 /** Fields that it does not know are kept, so that they survive a deferral by an older release. */
 export function readEnvelope(value: unknown): JobEnvelope {
   expect(isObject(value), "envelope", "the object that enqueue() made");

@@ -3,15 +3,37 @@ import { engineOf, soleDatabase } from "../lock/engine.ts";
 import { insist } from "../lock/retry.ts";
 import type { Locker } from "../locker.ts";
 import { ignore } from "../support/time.ts";
-import { type JobEnvelope, readEnvelope } from "./envelope.ts";
+import { type JobEnvelope, type JobOutcome, readEnvelope } from "./envelope.ts";
 import { copy, hashArgs, identify, identifyChoice } from "./identity.ts";
-import { inspectJob, type JobInfo } from "./inspection.ts";
-import { stateKeyOf } from "./keys.ts";
+import { lockKeyOf, stateKeyOf } from "./keys.ts";
 import { allowedLateness, checkJobOptions, type JobOptions, PLATFORM_RETRIES } from "./options.ts";
-import type { JobOutcome } from "./outcome.ts";
 import { type PauseTime, toPauseEnd } from "../support/pause.ts";
 import { JobRecords } from "./records.ts";
 import { Runner } from "./runner.ts";
+
+/** One rate window, as it is now. */
+export interface RateWindowInfo {
+  /** How many runs may start in it. */
+  limit: number;
+  /** How many have. */
+  used: number;
+  /** Milliseconds until it ends, or 0 if no run has opened it. */
+  resetsIn: number;
+}
+
+/** What a job's guards hold for one set of arguments. */
+export interface JobInfo {
+  /** Milliseconds left on the pause of the job or of its `pauseGroup`, or 0. */
+  paused: number;
+  /** Milliseconds left on the `unique` marker, or 0. */
+  unique: number;
+  /** How many runs hold the job's key. One that has crashed counts until its lease expires. */
+  running: number;
+  /** One for each window of the `rate` option, in its order. */
+  rate: RateWindowInfo[];
+  /** Only for an `ordered` job: the id of the first that has yet to end, which may be running. Null if there is none. */
+  next?: string | null;
+}
 
 /** A job with its guards. Each method throws `LockStoreError` when the store gives no usable answer. */
 export interface Job<Args = unknown, Result = unknown> {
@@ -101,11 +123,11 @@ export function defineJob<Args = void, Result = unknown>(
       const envelope = await wrap(args);
       const isMarked = unique || ordered;
       try {
-        if (isMarked && !await state.enqueue(envelope)) return false;
+        if (isMarked && !await state.mark("enqueue", envelope)) return false;
         await send(envelope);
         return true;
       } catch (error) {
-        if (isMarked) await insist(() => state.withdraw(envelope)).catch(ignore);
+        if (isMarked) await insist(() => state.mark("withdraw", envelope)).catch(ignore);
         throw error;
       }
     },
@@ -120,7 +142,24 @@ export function defineJob<Args = void, Result = unknown>(
     clearAllUnique: () => records.clearMarkers(name),
     async inspect(given) {
       const args = copy(given, "args");
-      return await inspectJob(engine.store, records, guards, await keyOf(args), await runner.windows(args));
+      const [key, windows] = [await keyOf(args), await runner.windows(args)];
+      const counterKeys = windows.map(({ id }) => stateKeyOf("rate", name, id));
+      const [[paused, marker, ...counters], [order], [{ holders }]] = await Promise.all([
+        records.timed([guards.pause, stateKeyOf("unique", name, key), ...counterKeys]),
+        records.orders(name, ordered ? [key] : []),
+        engine.store.inspect([lockKeyOf(name, key)]),
+      ]);
+      return {
+        paused: paused.left,
+        unique: marker.left,
+        running: holders.filter(({ cooling }) => !cooling).length,
+        rate: counters.map(({ text = "0", left }, i) => ({
+          limit: windows[i].limit,
+          used: parseInt(text),
+          resetsIn: left,
+        })),
+        ...order && { next: order.next ?? null },
+      };
     },
   };
   allowedLateness.set(job, Math.min(guards.orderTimeout ?? Infinity, guards.uniqueFor ?? Infinity));

@@ -18,7 +18,7 @@ export function pauseKeyOf(of: "job" | "group", name: string): string {
   return `pause:${of}:${name}`;
 }
 
-type Role = "progress" | "claim" | "booking" | "pace" | "unique" | "order" | "expected" | "rate" | "schedule";
+type Role = "progress" | "claim" | "booking" | "pace" | "unique" | "order" | "expected" | "rate" | "limit" | "schedule";
 
 /** `subject` is an envelope's id, a job's key, or a window's length and key. */
 export function stateKeyOf(role: Role, name: string, subject: string): string {

@@ -5,6 +5,7 @@ import {
   checkOptions,
   duration,
   expect,
+  isObject,
   oneOf,
   orFunction,
   safeInteger,
@@ -12,11 +13,9 @@ import {
   whole,
 } from "../support/check.ts";
 import type { Lease } from "../lock/lease.ts";
-import type { Keys } from "../lock/options.ts";
-import { type LockOptions, rulesFor, toKeys } from "../lock/options.ts";
+import { type Keys, type LockOptions, rulesFor, toKeys } from "../lock/options.ts";
 import { DAY } from "../support/time.ts";
 import type { PauseTime } from "../support/pause.ts";
-import { isRetry, type RetryOptions } from "./retry.ts";
 
 /** What a job's `run` is given. */
 export interface JobContext {
@@ -41,6 +40,22 @@ export interface RateWindow<Args> {
   per: number;
   /** Gives each of its values a window of its own. Default: one for the whole job. */
   key?: (args: Args) => unknown;
+}
+
+/** When a failed job runs again. Give `delays`, or `retries` for exponential back-off. */
+export interface RetryOptions<Args> {
+  /** The delay before each retry. The job fails for good when they are used up. */
+  delays?: readonly number[];
+  /** How many retries to make, with exponential back-off. */
+  retries?: number;
+  /** The first back-off. Each is twice the last, and a random part of up to half is taken off. Default 1,000. */
+  backoff?: number;
+  /** The longest back-off. Default one hour. */
+  maxDelay?: number;
+  /** Which errors are retried. Default: all. */
+  on?: (error: unknown) => boolean;
+  /** Gives the arguments of the next attempt. The job's key stays as it was. */
+  args?: (args: Args, error: unknown, attempt: number) => Args;
 }
 
 /** Options for {@linkcode defineJob}. Times are milliseconds. */
@@ -84,6 +99,24 @@ export const allowedLateness = new WeakMap<object, number>();
 export const isName: Check = text(1, 100);
 const isPeriod = duration(1, 365 * DAY);
 const WINDOW_RULES = { limit: safeInteger(1), per: isPeriod, key: callable };
+const isDelay = duration(0, 365 * DAY);
+
+const isRetry: Check = (name, value) => {
+  expect(isObject(value), name, "an object");
+  const { delays, retries, backoff, maxDelay } = checkOptions(value, {
+    delays(name, delays) {
+      expect(Array.isArray(delays), name, "an array");
+      for (const delay of delays) isDelay(name, delay);
+    },
+    retries: whole(0),
+    backoff: isPeriod,
+    maxDelay: isDelay,
+    on: callable,
+    args: callable,
+  });
+  const exponential = (retries ?? backoff ?? maxDelay) !== undefined;
+  expect(delays ? !exponential : retries !== undefined, name, "either { delays } or { retries, backoff?, maxDelay? }");
+};
 
 const RULES: Record<keyof JobOptions<unknown, unknown>, Check> = {
   name: isName,

@@ -1,9 +1,8 @@
 import type { Context } from "../support/hono_types.ts";
 import { callable, type Check, checkOptions } from "../support/check.ts";
 import { deliver, DELIVERY_RULES, type DeliveryOptions, postpone, reportError } from "./delivery.ts";
-import { type JobEnvelope, readEnvelope } from "./envelope.ts";
+import { type JobEnvelope, type JobOutcome, readEnvelope } from "./envelope.ts";
 import { allowedLateness } from "./options.ts";
-import type { JobOutcome } from "./outcome.ts";
 
 /** QStash ignores a `Retry-After` of more than a day. */
 const MAX_DELAY_SECONDS = 86_400;

@@ -5,12 +5,6 @@ import { JOB_KIND, stateKeyOf } from "./keys.ts";
 /** How many keys one script reads or deletes. */
 const BATCH = 100;
 
-/** A key that holds text. One that is missing has no text, and 0 milliseconds left. */
-export interface Timed {
-  text?: string;
-  left: number;
-}
-
 /** The jobs of one key that have yet to end. */
 export interface Order {
   count: number;
@@ -41,7 +35,8 @@ export class JobRecords {
     return (await this.#read<{ text?: string }>("texts", keys)).map(({ text }) => text);
   }
 
-  timed(keys: string[]): Promise<Timed[]> {
+  /** A key that is missing has no text, and 0 milliseconds left. */
+  timed(keys: string[]): Promise<{ text?: string; left: number }[]> {
     return this.#read("timed", keys);
   }
 

@@ -1,26 +1,29 @@
-import { onAbort } from "../support/abort.ts";
-import { LockLostError } from "../lock/errors.ts";
-import { fromJson } from "../support/json.ts";
 import { type Engine, privateSettings, soleDatabase } from "../lock/engine.ts";
+import { LockLostError } from "../lock/errors.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import type { Settings } from "../lock/options.ts";
 import { insist } from "../lock/retry.ts";
-import { type Guards, JobState, ownIdOf, type Subject, type Verdict, type Window } from "./state.ts";
 import type { Step } from "../lock/store/protocol.ts";
-import { after, DAY, ignore } from "../support/time.ts";
-import type { JobEnvelope } from "./envelope.ts";
-import { identifyChoice } from "./identity.ts";
+import { onAbort } from "../support/abort.ts";
+import { fromJson } from "../support/json.ts";
+import { type PauseEnd, toPauseEndOrDefault } from "../support/pause.ts";
+import { after, DAY, ignore, jitter } from "../support/time.ts";
+import type { JobEnvelope, JobOutcome } from "./envelope.ts";
+import { canonical, copy, identifyChoice } from "./identity.ts";
 import { envelopeLockKeyOf, lockKeyOf, pauseKeyOf } from "./keys.ts";
-import { type JobOptions, lockKeys } from "./options.ts";
-import type { JobOutcome } from "./outcome.ts";
-import { type Ended, runJob } from "./run.ts";
+import { type JobContext, type JobOptions, lockKeys } from "./options.ts";
+import { type Deferral, type Guards, JobState, ownIdOf, type Subject, type Verdict, type Window } from "./state.ts";
 
 /** One delivery of an envelope. */
 interface Delivery<Args> {
   envelope: JobEnvelope<Args>;
   subject: Subject;
+  /** The platform retries a failure by itself, as a cron does, so none is final and none is put off. */
   platformRetries: boolean;
 }
+
+/** What the caller is told, and what the store is. Without a deferral, the job has ended for good. */
+type Ended<Args, Result> = { outcome: JobOutcome<Args, Result>; deferral?: Deferral };
 
 type Entry = { status: "granted"; lease: HeldLease; runs: number } | Verdict;
 
@@ -44,21 +47,15 @@ export class Runner<Args, Result> {
       ...(ordered && { orderTimeout: Math.ceil(orderTimeout) }),
     };
     this.state = new JobState(soleDatabase(engine, "a job"), this.guards);
-    this.#settings = privateSettings(engine, {
-      ttl,
-      maxHold,
-      cooldown,
-      tags,
-      limit: concurrency,
-      wait: 0,
-      renew: true,
-    });
+    const terms = { ttl, maxHold, cooldown, tags, limit: concurrency };
+    this.#settings = privateSettings(engine, { ...terms, wait: 0, renew: true });
   }
 
   async process(envelope: JobEnvelope<Args>, platformRetries = false): Promise<JobOutcome<Args, Result>> {
+    const { locks = [] } = this.options;
     let subject: Subject = envelope;
     while (true) {
-      subject = { ...subject, locks: this.#locksOf(envelope) };
+      subject = { ...subject, locks: lockKeys(typeof locks === "function" ? locks(envelope.args) : locks) };
       const result = await this.#deliver({ envelope, subject, platformRetries });
       switch (result.status) {
         case "another's id":
@@ -97,7 +94,8 @@ export class Runner<Args, Result> {
     const rate = await this.windows(envelope.args);
     const { name } = this.options;
     const settings = { ...this.#settings, meta: { job: name, id: envelope.id }, label: `job ${name} ${envelope.id}` };
-    const otherKeys = this.#otherKeys(subject);
+    // With room for several jobs on the key, two deliveries of one envelope need a lock of their own.
+    const otherKeys = [...subject.locks ?? [], ...settings.limit > 1 ? [envelopeLockKeyOf(name, subject.id)] : []];
     let others: HeldLease | undefined;
     if (otherKeys.length) {
       const terms = { ...settings, limit: 1, cooldown: 0 };
@@ -113,7 +111,9 @@ export class Runner<Args, Result> {
       lease = entry.lease;
       onAbort(others?.lossSignal, () => queueMicrotask(() => lease!.forfeit("one of the job's locks was lost")));
       others?.throwIfLost();
-      return { status: "ran", outcome: await this.#run(delivery, lease, entry.runs) };
+      const ended = await this.#run(delivery, lease, entry.runs);
+      await this.#record(lease, subject, ended);
+      return { status: "ran", outcome: ended.outcome };
     } finally {
       await lease?.backgroundWork();
       await lease?.[Symbol.asyncDispose]();
@@ -128,20 +128,55 @@ export class Runner<Args, Result> {
     return { status: "granted", lease: tried.lease, runs: (tried.outcome as { runs?: number })?.runs ?? 0 };
   }
 
-  async #run({ envelope, subject, platformRetries }: Delivery<Args>, lease: HeldLease, runs: number) {
-    const { maxLostRuns } = this.guards;
+  /** Runs the job's own code, and decides what its ending means. `runs` counts this one and those lost before it. */
+  async #run(delivery: Delivery<Args>, lease: HeldLease, runs: number): Promise<Ended<Args, Result>> {
+    const { envelope, subject } = delivery;
+    const { name, maxLostRuns } = this.guards;
     if (runs > maxLostRuns) {
       const error = new LockLostError(lease.key, `${maxLostRuns} runs of the job crashed or outlasted their lease`);
-      const outcome = { status: "failed", error } as const;
-      await this.#record(lease, subject, { outcome });
-      return outcome;
+      return { outcome: { status: "failed", error } };
     }
+    // Noted beside the throw, so that the pause holds even if the job catches it.
+    let pauseEnd: PauseEnd | undefined;
+    const pause: JobContext["pause"] = (time) => {
+      pauseEnd = toPauseEndOrDefault(time);
+      throw new Error(`the job ${name} paused itself`);
+    };
     const stopTouching = this.#keepMarker(subject);
-    const isLastChance = runs === maxLostRuns;
-    const ended = await runJob(this.options, this.state, { envelope, lease, isLastChance, platformRetries })
-      .finally(stopTouching);
-    await this.#record(lease, subject, ended);
-    return ended.outcome;
+    try {
+      const { args, attempt, id } = envelope;
+      const value = await this.options.run(structuredClone(args), { lease, attempt, id, pause });
+      if (!pauseEnd) return { outcome: { status: "done", value } };
+    } catch (error) {
+      // Running into `maxHold` is the job's own failure. Any other loss is not.
+      const wasLost = lease.loss && !lease.final;
+      if (!pauseEnd && !wasLost) return this.#afterFailure(delivery, error);
+      if (!pauseEnd && runs === maxLostRuns) return { outcome: { status: "failed", error } };
+      if (!pauseEnd) return deferred("busy", envelope, { delay: jitter(1_000, 0.5), wasLost: true }, { error });
+    } finally {
+      stopTouching();
+    }
+    // A pause is no failure, so without a floor a job that is told "0" would loop.
+    return deferred("paused", envelope, { delay: Math.max(await this.state.pause(pauseEnd), 1_000) });
+  }
+
+  #afterFailure({ envelope, platformRetries }: Delivery<Args>, error: unknown): Ended<Args, never> {
+    const { args, attempt } = envelope;
+    const failed = { status: "failed", error } as const;
+    if (platformRetries) return { outcome: failed, deferral: { delay: 0, nextArgs: canonical(args, "args") } };
+    const { retry = {} } = this.options;
+    const { delays, retries = delays?.length ?? 0, backoff = 1_000, maxDelay = DAY / 24, on } = retry;
+    try {
+      if (attempt > retries || on && !on(error)) return { outcome: failed };
+      const longest = Math.min(backoff * 2 ** (attempt - 1), maxDelay);
+      const delay = Math.ceil(delays?.[attempt - 1] ?? longest * (1 - Math.random() / 2));
+      const nextArgs = copy(retry.args ? retry.args(args, error, attempt) : args, "retry.args");
+      const next = { ...envelope, args: nextArgs, attempt: attempt + 1 };
+      return deferred("retry", next, { delay, nextArgs: canonical(nextArgs, "args") }, { error });
+    } catch (inRetry) {
+      const both = new AggregateError([error, inRetry], "the job failed, and so did its retry option");
+      return { outcome: { status: "failed", error: both } };
+    }
   }
 
   /**
@@ -162,21 +197,23 @@ export class Runner<Args, Result> {
     let cancelTimer = ignore;
     const touchLater = () => {
       cancelTimer = after(Math.max(uniqueFor! / 3, 50), () => {
-        this.state.touch(subject).catch(ignore);
+        this.state.mark("touch", subject).catch(ignore);
         touchLater();
       });
     };
     if (unique === "until-done") touchLater();
     return () => cancelTimer();
   }
+}
 
-  /** With room for several jobs on the key, two deliveries of one envelope need a lock of their own. */
-  #otherKeys({ id, locks = [] }: Subject): string[] {
-    return this.#settings.limit > 1 ? [...locks, envelopeLockKeyOf(this.guards.name, id)] : locks;
-  }
-
-  #locksOf({ args }: JobEnvelope<Args>): string[] {
-    const { locks = [] } = this.options;
-    return lockKeys(typeof locks === "function" ? locks(args) : locks);
-  }
+function deferred<Args>(
+  reason: "busy" | "paused" | "retry",
+  envelope: JobEnvelope<Args>,
+  deferral: Deferral,
+  thrown = {},
+) {
+  return {
+    outcome: { status: "deferred", reason, retryAfter: deferral.delay, envelope, ...thrown },
+    deferral,
+  } as const;
 }

@@ -60,18 +60,10 @@ export function ownIdOf({ id, argsHash }: Subject): string {
 export class JobState {
   constructor(private database: Database, private guards: Guards) {}
 
-  /** Says whether the envelope may be sent. */
-  async enqueue(subject: Subject): Promise<boolean> {
-    return (await this.#mark("enqueue", subject)).status === "ok";
-  }
-
-  withdraw(subject: Subject): Promise<unknown> {
-    return this.#mark("withdraw", subject);
-  }
-
-  /** Keeps the `unique` marker of a job that is running. */
-  touch(subject: Subject): Promise<unknown> {
-    return this.#mark("touch", subject);
+  /** Runs a step that needs no lock; see lua/job_mark.lua. For `enqueue`, says whether the envelope may be sent. */
+  async mark(step: "enqueue" | "withdraw" | "touch", subject: Subject): Promise<boolean> {
+    const { keys, args } = this.#step(JOB_MARK, step, subject);
+    return (await this.database.runRecent<{ status: string }>(JOB_MARK, keys, args, this.#options)).status === "ok";
   }
 
   /** For the acquire script: `start` on the job's own key, and `reserve` on its other locks. */
@@ -106,7 +98,9 @@ export class JobState {
       ...guards.orderTimeout && { order: stateKeyOf("order", name, key), expected: stateKeyOf("expected", name, key) },
     };
     rate.forEach((window, i) => {
-      for (const role of ["rate", "schedule"] as const) keys[`${role}${i + 1}`] = stateKeyOf(role, name, window.id);
+      for (const role of ["rate", "limit", "schedule"] as const) {
+        keys[`${role}${i + 1}`] = stateKeyOf(role, name, window.id);
+      }
     });
     subject.locks?.forEach((lock, i) => keys[`pace${i + 1}`] = lockPaceKeyOf(name, lock));
     const terms = {
@@ -115,11 +109,6 @@ export class JobState {
       roles: Object.fromEntries(Object.keys(keys).map((role, i) => [role, i + 1])),
     };
     return { script, keys: Object.values(keys).map((key) => this.database.name(JOB_KIND, key)), args: [step, terms] };
-  }
-
-  #mark(step: "enqueue" | "withdraw" | "touch", subject: Subject): Promise<{ status: string }> {
-    const { keys, args } = this.#step(JOB_MARK, step, subject);
-    return this.database.runRecent(JOB_MARK, keys, args, this.#options);
   }
 
   get #options(): { key: string } {

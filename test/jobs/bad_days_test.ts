@@ -1,8 +1,16 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { consumeBatch, defineJob, type JobEnvelope, LockLostError, runTick, type Tick } from "../../mod.ts";
+import {
+  consumeBatch,
+  defineJob,
+  type JobEnvelope,
+  LockLostError,
+  LockStoreError,
+  runTick,
+  type Tick,
+} from "../../mod.ts";
 import { virtualTest, waiting } from "../support/virtual.ts";
-import { sleep, times } from "../support/wait.ts";
-import { deferral, enqueued, verdict } from "./support.ts";
+import { aborted, sleep, times, until } from "../support/wait.ts";
+import { deferral, enqueued, gate, verdict } from "./support.ts";
 
 const name = "job";
 const send = () => {};
@@ -189,4 +197,86 @@ virtualTest("the retry of a failed tick that a guard defers is a failure too, un
     await sleep(31_000);
     assertEquals(await runTick(job, { scheduledTime: 1 }), { status: "done", value: "ran" });
   }
+});
+
+virtualTest("a run that loses its lease is deferred, not failed, unless it ran into maxHold", async (scene) => {
+  const { locker } = scene.process();
+  for (const [maxHold, expected] of [[undefined, "busy"], [300, "failed"]] as const) {
+    const job = defineJob(locker, {
+      name,
+      ttl: 400,
+      maxHold,
+      async run(_, { lease }) {
+        if (!maxHold) await locker.forceRelease(lease.key);
+        throw await aborted(lease.signal);
+      },
+    });
+    assertEquals(await verdict(job.run()), expected);
+  }
+});
+
+virtualTest("a final failure is reported even if recording it is not confirmed", async (scene) => {
+  const { locker, link } = scene.process();
+  link.fate = ({ text }) => text.includes("finish") ? { failure: "502 before" } : {};
+  assertEquals(await verdict(defineJob(locker, { name, run: () => JSON.parse("") }).run()), "failed");
+});
+
+virtualTest("the copy of a running job comes back soon, not in the next rate window", async (scene) => {
+  const { locker } = scene.process();
+  const work = gate();
+  const job = defineJob(locker, { name, rate: { limit: 1, per: 7 * 86_400_000 }, run: work.run });
+  const envelope = await enqueued(job, undefined);
+  const first = job.process(envelope);
+  await until(() => work.running);
+  assertEquals(await verdict(job.process(envelope)), "busy");
+  work.open();
+  await first;
+});
+
+virtualTest(
+  "a late copy of a request restores no marker, winds back no attempt, and undoes no unpause",
+  async (scene) => {
+    const { locker, link } = scene.process();
+    const attempts: number[] = [];
+    const job = defineJob(locker, {
+      name,
+      unique: "until-start",
+      retry: { delays: [0, 0] },
+      run: (_, { attempt }) => attempts.push(attempt) < 3 && JSON.parse(""),
+    });
+    for (const step of [/ for /, /enqueue/, /defer/]) link.strike({ repeats: [300] }, step);
+    await job.pause(60_000);
+    await job.unpause();
+    const envelope = await enqueued(job, undefined);
+    await job.process(envelope);
+    await job.process(envelope);
+    await sleep(450);
+    assert(await job.enqueue(undefined, () => {}));
+    assertEquals([await verdict(job.process(envelope)), attempts], ["done", [1, 2, 3]]);
+  },
+);
+
+virtualTest("an ordered job that ran long and then vanished still has orderTimeout to come back", async (scene) => {
+  const { locker, link } = scene.process();
+  const job = defineJob(locker, {
+    name,
+    ordered: true,
+    orderTimeout: 400,
+    retry: { delays: [0] },
+    run: () => sleep(500).then(() => JSON.parse("")),
+  });
+  const [first, second] = [await enqueued(job, undefined), await enqueued(job, undefined)];
+  link.strike({ failure: "502 before" }, /defer/);
+  await assertRejects(() => job.process(first), LockStoreError);
+  assertEquals(await verdict(job.process(second)), "order");
+});
+
+virtualTest("lost messages in a row cost one orderTimeout together", async (scene) => {
+  const { locker } = scene.process();
+  const job = defineJob(locker, { name, ordered: true, orderTimeout: 300, run() {} });
+  const last = (await Array.fromAsync(times(6, String), () => enqueued(job, undefined)))[5];
+  await sleep(20);
+  assertEquals(await verdict(job.process(last)), "order");
+  await sleep(350);
+  assertEquals(await verdict(job.process(last)), "done");
 });

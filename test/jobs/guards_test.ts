@@ -1,5 +1,6 @@
 import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
 import { defineJob, type JobOptions, LockLostError, LockStoreError } from "../../mod.ts";
+import { virtualTest } from "../support/virtual.ts";
 import { aborted, sleep, times, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 import { deferral, enqueued, gate, verdict } from "./support.ts";
@@ -8,13 +9,135 @@ const name = "job";
 const run = (_args: unknown) => {};
 const send = () => {};
 
-test("the default key is canonical, and hashed when long", async ({ locker }) => {
+virtualTest("the default key is canonical, and hashed when long", async (scene) => {
+  const { locker } = scene.process({ roundTrip: 0 });
   const job = defineJob(locker, { name, run });
   const keyOf = async (args: unknown) => (await enqueued(job, args)).key;
   assertEquals(await keyOf({ a: 1, b: { c: 2, d: 3 }, e: undefined }), await keyOf({ b: { d: 3, c: 2 }, a: 1 }));
   const long = "x".repeat(5_000);
   const keys = await Promise.all([["a-b"], ["a", "b"], ["a,b"], 1, "1", null, undefined, long, `${long}y`].map(keyOf));
   assertEquals([new Set(keys).size, keys.every((key) => key.length < 100)], [9, true]);
+});
+
+virtualTest(
+  "concurrency is per key, under a renewed lease, and one envelope never runs twice at once",
+  async (scene) => {
+    const { locker } = scene.process({ roundTrip: 0 });
+    const work = gate();
+    const job = defineJob(locker, { name, concurrency: 2, ttl: 500, run: (_key: string) => work.run() });
+    const envelope = await enqueued(job, "a");
+    const running = [job.process(envelope)];
+    await until(() => work.running === 1);
+    assertEquals(await verdict(job.process(envelope)), "busy");
+    running.push(job.run("a"), job.run("b"));
+    await until(() => work.running === 3);
+    await sleep(700);
+    assertEquals(await verdict(job.run("a")), "busy");
+    work.open();
+    assertEquals(await Promise.all(running.map(verdict)), ["done", "done", "done"]);
+  },
+);
+
+virtualTest("locks are ordinary keys, shared with other jobs, and losing one aborts the run", async (scene) => {
+  const { locker } = scene.process({ roundTrip: 0 });
+  const job = defineJob(locker, {
+    name,
+    ttl: 400,
+    locks: (table: string) => [`table:${table}`],
+    run: (_, { lease }) =>
+      locker.forceRelease("table:t").then(() => aborted(lease.signal)).then(() => lease.throwIfLost()),
+  });
+  assertEquals(await locker.withLock("table:t", () => verdict(job.run("t"))), "busy");
+  assert((await deferral(job.run("t"))).error instanceof LockLostError);
+});
+
+virtualTest("a cooldown follows a run, and not a deferral", async (scene) => {
+  const { locker } = scene.process({ roundTrip: 0 });
+  const job = defineJob(locker, { name, run, cooldown: 30_000 });
+  await job.pause(60_000);
+  assertEquals(await verdict(job.run(1)), "paused");
+  await job.unpause();
+  const envelope = await enqueued(job, 1);
+  assertEquals([await verdict(job.process(envelope)), await verdict(job.process(envelope))], ["done", "duplicate"]);
+  const { reason, retryAfter } = await deferral(job.run(1));
+  assert(reason === "busy" && retryAfter > 25_000);
+});
+
+virtualTest("a lost message blocks its key for orderTimeout, and still runs if it comes", async (scene) => {
+  const { locker } = scene.process({ roundTrip: 0 });
+  const job = defineJob(locker, { name, run, ordered: true, orderTimeout: 400 });
+  const [lost, next] = [await enqueued(job, 1), await enqueued(job, 1)];
+  assertEquals(await verdict(job.process(next)), "order");
+  await until(async () => await verdict(job.process(next)) === "done");
+  assertEquals(await verdict(job.process(lost)), "done");
+});
+
+virtualTest("an ordered job that is waiting for its retry is not taken for lost", async (scene) => {
+  const { locker } = scene.process({ roundTrip: 0 });
+  const job = defineJob(locker, {
+    name,
+    ordered: true,
+    orderTimeout: 100,
+    retry: { delays: [60_000] },
+    run: () => JSON.parse(""),
+  });
+  const [first, second] = [await enqueued(job, undefined), await enqueued(job, undefined)];
+  await job.process(first);
+  await sleep(200);
+  const { reason, retryAfter } = await deferral(job.process(second));
+  assert(reason === "order" && retryAfter > 55_000);
+});
+
+virtualTest(
+  "a failed send takes its marker back; markers expire and can be cleared; the job still runs",
+  async (scene) => {
+    const { locker } = scene.process({ roundTrip: 0 });
+    const job = defineJob(locker, { name, run, unique: "until-done", uniqueFor: 400 });
+    await assertRejects(() => job.enqueue(1, () => Promise.reject(new EvalError())), EvalError);
+    const envelope = await enqueued(job, 1);
+    await until(() => job.enqueue(1, send));
+    assertEquals([await job.clearUnique(1), await job.clearUnique(1)], [true, false]);
+    assertEquals(await verdict(job.process(envelope)), "done");
+    scene.network.isDown = true;
+    await assertRejects(() => job.enqueue(1, send), LockStoreError);
+    await assertRejects(() => job.process(envelope), LockStoreError);
+  },
+);
+
+virtualTest("a job deferred by its rate runs in the next window", async (scene) => {
+  const { locker } = scene.process({ roundTrip: 0 });
+  const job = defineJob(locker, { name, run, rate: { limit: 1, per: 500 } });
+  await job.run(1);
+  const { envelope, retryAfter } = await deferral(job.run(2));
+  await sleep(retryAfter);
+  assertEquals([await verdict(job.process(envelope)), envelope.attempt], ["done", 1]);
+});
+
+virtualTest("exponential back-off has jitter, a ceiling and a limit", async (scene) => {
+  const { locker } = scene.process({ roundTrip: 0 });
+  const job = defineJob(locker, {
+    name,
+    retry: { retries: 4, backoff: 10_000, maxDelay: 50_000 },
+    run: () => JSON.parse(""),
+  });
+  let envelope = await enqueued(job, undefined), jittered = false;
+  for (const most of [10_000, 20_000, 40_000, 50_000]) {
+    const next = await deferral(job.process(envelope));
+    assert(next.retryAfter >= most / 2 && next.retryAfter <= most);
+    [envelope, jittered] = [next.envelope, jittered || next.retryAfter < most];
+  }
+  assertEquals([await verdict(job.process(envelope)), jittered], ["failed", true]);
+});
+
+virtualTest("a pause by hand ends by itself, and a shorter one does not cut it", async (scene) => {
+  const { locker } = scene.process({ roundTrip: 0 });
+  const job = defineJob(locker, { name, run });
+  await job.pause(600);
+  await job.pause(1);
+  await sleep(20);
+  assertEquals(await verdict(job.run(1)), "paused");
+  await until(async () => await verdict(job.run(1)) === "done");
+  await assertRejects(() => job.pause("soon"), TypeError, "Retry-After");
 });
 
 test("arguments that JSON cannot carry, and bad options, are refused before any request", async ({ locker, proxy }) => {
@@ -37,8 +160,8 @@ test("arguments that JSON cannot carry, and bad options, are refused before any 
   assertEquals(proxy.traffic.requests, 0);
 });
 
-test("a job without guards sends nothing to enqueue, and a finished envelope is a duplicate for a time", async (world) => {
-  const job = defineJob(world.locker, { name, remember: 400, run: (n: number, { attempt }) => n + attempt });
+test("a job without guards sends nothing to enqueue, and a finished envelope is a duplicate", async (world) => {
+  const job = defineJob(world.locker, { name, run: (n: number, { attempt }) => n + attempt });
   const envelope = await enqueued(job, 1);
   assertEquals(world.proxy.traffic.requests, 0);
   // The database has yet to get the scripts.
@@ -48,45 +171,6 @@ test("a job without guards sends nothing to enqueue, and a finished envelope is 
   });
   assertEquals(requests, 2);
   assertEquals(await job.process(envelope), { status: "duplicate" });
-  await until(async () => await verdict(job.process(envelope)) === "done");
-});
-
-test("concurrency is per key, under a renewed lease, and one envelope never runs twice at once", async (world) => {
-  const work = gate();
-  const job = defineJob(world.locker, { name, concurrency: 2, ttl: 500, run: (_key: string) => work.run() });
-  const envelope = await enqueued(job, "a");
-  const running = [job.process(envelope)];
-  await until(() => work.running === 1);
-  assertEquals(await verdict(job.process(envelope)), "busy");
-  running.push(job.run("a"), job.run("b"));
-  await until(() => work.running === 3);
-  await sleep(700);
-  assertEquals(await verdict(job.run("a")), "busy");
-  work.open();
-  assertEquals(await Promise.all(running.map(verdict)), ["done", "done", "done"]);
-});
-
-test("locks are ordinary keys, shared with other jobs, and losing one aborts the run", async ({ locker }) => {
-  const job = defineJob(locker, {
-    name,
-    ttl: 400,
-    locks: (table: string) => [`table:${table}`],
-    run: (_, { lease }) =>
-      locker.forceRelease("table:t").then(() => aborted(lease.signal)).then(() => lease.throwIfLost()),
-  });
-  assertEquals(await locker.withLock("table:t", () => verdict(job.run("t"))), "busy");
-  assert((await deferral(job.run("t"))).error instanceof LockLostError);
-});
-
-test("a cooldown follows a run, and not a deferral", async ({ locker }) => {
-  const job = defineJob(locker, { name, run, cooldown: 30_000 });
-  await job.pause(60_000);
-  assertEquals(await verdict(job.run(1)), "paused");
-  await job.unpause();
-  const envelope = await enqueued(job, 1);
-  assertEquals([await verdict(job.process(envelope)), await verdict(job.process(envelope))], ["done", "duplicate"]);
-  const { reason, retryAfter } = await deferral(job.run(1));
-  assert(reason === "busy" && retryAfter > 25_000);
 });
 
 test("ordered jobs run in the order enqueued, through retries, without holding up other keys", async ({ locker }) => {
@@ -103,29 +187,6 @@ test("ordered jobs run in the order enqueued, through retries, without holding u
   const verdicts = await Array.fromAsync([a3, b1, a1, a2, a1, a3, a2, a3], (next) => verdict(job.process(next)));
   assertEquals(verdicts, ["order", "done", "retry", "order", "done", "order", "done", "done"]);
   assertEquals(ran, ["b1", "a1", "a2", "a3"]);
-});
-
-test("a lost message blocks its key for orderTimeout, and still runs if it comes", async ({ locker }) => {
-  const job = defineJob(locker, { name, run, ordered: true, orderTimeout: 400 });
-  const [lost, next] = [await enqueued(job, 1), await enqueued(job, 1)];
-  assertEquals(await verdict(job.process(next)), "order");
-  await until(async () => await verdict(job.process(next)) === "done");
-  assertEquals(await verdict(job.process(lost)), "done");
-});
-
-test("an ordered job that is waiting for its retry is not taken for lost", async ({ locker }) => {
-  const job = defineJob(locker, {
-    name,
-    ordered: true,
-    orderTimeout: 100,
-    retry: { delays: [60_000] },
-    run: () => JSON.parse(""),
-  });
-  const [first, second] = [await enqueued(job, undefined), await enqueued(job, undefined)];
-  await job.process(first);
-  await sleep(200);
-  const { reason, retryAfter } = await deferral(job.process(second));
-  assert(reason === "order" && retryAfter > 55_000);
 });
 
 test("until-start frees the key when the job starts, and until-done lasts through retries", async ({ locker, proxy }) => {
@@ -149,18 +210,6 @@ test("until-start frees the key when the job starts, and until-done lasts throug
   }
 });
 
-test("a failed send takes its marker back; markers expire and can be cleared; the job still runs", async (world) => {
-  const job = defineJob(world.locker, { name, run, unique: "until-done", uniqueFor: 400 });
-  await assertRejects(() => job.enqueue(1, () => Promise.reject(new EvalError())), EvalError);
-  const envelope = await enqueued(job, 1);
-  await until(() => job.enqueue(1, send));
-  assertEquals([await job.clearUnique(1), await job.clearUnique(1)], [true, false]);
-  assertEquals(await verdict(job.process(envelope)), "done");
-  world.proxy.inject("quota");
-  await assertRejects(() => job.enqueue(1, send), LockStoreError);
-  await assertRejects(() => job.process(envelope), LockStoreError);
-});
-
 test("rate windows are spent all or none, per job or per key, and a deferral spends nothing", async ({ locker, proxy }) => {
   const rate = [{ limit: 2, per: 86_400_000, key: (user: string) => user }, { limit: 5, per: 60_000 }];
   const job = defineJob(locker, { name, rate, run: (_user: string) => {} });
@@ -179,14 +228,6 @@ test("rate windows are spent all or none, per job or per key, and a deferral spe
     5,
     1,
   ]]);
-});
-
-test("a job deferred by its rate runs in the next window", async ({ locker }) => {
-  const job = defineJob(locker, { name, run, rate: { limit: 1, per: 500 } });
-  await job.run(1);
-  const { envelope, retryAfter } = await deferral(job.run(2));
-  await sleep(retryAfter);
-  assertEquals([await verdict(job.process(envelope)), envelope.attempt], ["done", 1]);
 });
 
 test("retries follow their delays, on and args, and only failures count", async ({ locker }) => {
@@ -210,21 +251,6 @@ test("retries follow their delays, on and args, and only failures count", async 
   assertEquals([seen, await verdict(job.process(first.envelope))], [[[8, 1], [4, 2], [2, 3], [0, 1]], "duplicate"]);
 });
 
-test("exponential back-off has jitter, a ceiling and a limit", async ({ locker }) => {
-  const job = defineJob(locker, {
-    name,
-    retry: { retries: 4, backoff: 10_000, maxDelay: 50_000 },
-    run: () => JSON.parse(""),
-  });
-  let envelope = await enqueued(job, undefined), jittered = false;
-  for (const most of [10_000, 20_000, 40_000, 50_000]) {
-    const next = await deferral(job.process(envelope));
-    assert(next.retryAfter >= most / 2 && next.retryAfter <= most);
-    [envelope, jittered] = [next.envelope, jittered || next.retryAfter < most];
-  }
-  assertEquals([await verdict(job.process(envelope)), jittered], ["failed", true]);
-});
-
 test("a run pauses its group from a Retry-After in either form, without counting a failure", async ({ locker }) => {
   const caller = defineJob(locker, {
     name,
@@ -245,14 +271,4 @@ test("a run pauses its group from a Retry-After in either form, without counting
     assertEquals([await verdict(sibling.run(1)), await verdict(stranger.run(1))], ["paused", "done"]);
     await sibling.unpause();
   }
-});
-
-test("a pause by hand ends by itself, and a shorter one does not cut it", async ({ locker }) => {
-  const job = defineJob(locker, { name, run });
-  await job.pause(600);
-  await job.pause(1);
-  await sleep(20);
-  assertEquals(await verdict(job.run(1)), "paused");
-  await until(async () => await verdict(job.run(1)) === "done");
-  await assertRejects(() => job.pause("soon"), TypeError, "Retry-After");
 });

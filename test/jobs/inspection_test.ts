@@ -10,7 +10,7 @@ const instant = { roundTrip: 0 };
 const run = (_: unknown) => {};
 const send = () => {};
 const uniqueJob = { name: "job", unique: "until-done", run } as const;
-const old = hasHistory ? await released("1a1e63a") : undefined;
+const releases = hasHistory ? ["1a1e63a", "574e9ff"] as const : [];
 
 virtualTest("inspect gives the pause, the marker, the runs and each window of these arguments", async (scene) => {
   const work = gate();
@@ -90,8 +90,9 @@ virtualTest("clearAllUnique gives the right count when a reply is lost", async (
   assertEquals([await job.clearAllUnique(), await job.clearAllUnique()], [1, 0]);
 });
 
-if (old) {
-  virtualTest("this release and the last count in one rate window, and obey each other's pauses", async (scene) => {
+for (const commit of releases) {
+  const old = await released(commit);
+  virtualTest(`this release and ${commit} count in one rate window, and obey each other's pauses`, async (scene) => {
     const options = { name: "job", rate: { limit: 4, per: 60_000 }, run };
     const jobs = [
       defineJob(scene.process().locker, options),
@@ -103,6 +104,8 @@ if (old) {
     await sleep(120_000);
     for (const i of times(4, (i) => i)) await jobs[0].run(i);
     assertEquals(await verdict(jobs[1].run(9)), "rate");
+    const stored = ["rate", "limit"].map((role) => scene.store.command("GET", `edge-lock#job1:${role}:job:60000:`));
+    assertEquals(await Promise.all(stored), ["4", "4"]);
     for (const [pauser, other] of [jobs, jobs.toReversed()]) {
       await pauser.pause(9_000);
       assertEquals(await verdict(other.run(7)), "paused");

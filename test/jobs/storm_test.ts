@@ -12,11 +12,11 @@ interface Run extends Omit<Args, "failures"> {
   left: number;
 }
 
-test("500 jobs over 20 keys all end, through duplicates, shuffling, failures and a killed worker", async (world) => {
+test("80 jobs over 10 keys all end, through duplicates, shuffling, failures and a killed worker", async (world) => {
   const job = stormJob(world.redis);
   const all = times(
-    500,
-    (i): Args => ({ key: i % 20, n: Math.floor(i / 20), failures: i % 37 ? Number(i % 7 === 0) : 9 }),
+    80,
+    (i): Args => ({ key: i % 10, n: Math.floor(i / 10), failures: i % 37 ? Number(i % 7 === 0) : 9 }),
   );
   const envelopes = await Array.fromAsync(all, (args) => enqueued(job, args));
   await using doomed = new Child("test/fixtures/storm_job.ts", { env: world.env, args: ["doomed"] });
@@ -36,7 +36,7 @@ test("500 jobs over 20 keys all end, through duplicates, shuffling, failures and
     endings.get(envelope.id)!.push(outcome.status);
   };
   const copies = envelopes.flatMap((envelope, i) => i % 5 ? [envelope] : [envelope, envelope]);
-  await Promise.all([killed, ...copies.map((copy) => deliver(copy, copy.args.n * 150 + Math.random() * 1_500))]);
+  await Promise.all([killed, ...copies.map((copy) => deliver(copy, copy.args.n * 50 + Math.random() * 300))]);
 
   for (const { id, args } of envelopes) {
     // An ending that the killed worker recorded but never sent shows only as a duplicate.

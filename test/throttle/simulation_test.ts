@@ -9,6 +9,7 @@ Deno.test("a throttle's windows hold through resends, kills, aborts and pauses",
       ...planFor(seed),
       upsets: ["loss", "repeats", "kills"],
       rate: 0.08,
+      roundTrips: [10, 20, 50, 100],
       callers: 6,
       callsEach: 12,
     };

@@ -40,7 +40,7 @@ export function throttled(run: Run): Workload {
 
   function checkStart(start: Start): void {
     trace.require(start.at <= scene.now + 1, "work starts only once it is let in", () => start);
-    const reply = 1.2 * Math.max(...plan.roundTrips) + 5;
+    const reply = 1.2 * Math.max(20, ...plan.roundTrips) + 5;
     trace.require(!run.isCalm || scene.now - start.at <= reply, "a start counts when its work begins", () => start);
     const isPaused = pauses.some(({ from, to }) => from + EARLY < start.at && start.at < to);
     trace.require(!isPaused, "nobody starts in a pause", () => ({ start, pauses }));

@@ -1,4 +1,5 @@
--- `rate`. A window is a counter that opens with its first run, and expires `per` later.
+-- `rate`. A window is a counter that opens with its first run, and expires `per` later. Its limit, which only
+-- the command line reads, has a key of its own. An earlier release's count may have a fraction too small to matter.
 --
 -- A job that finds a window full is given a place in a later one, so that a backlog returns a windowful at a time.
 -- A window's schedule, `{ from, to, count }`, is the last period that has been given out. It is only advice: a place
@@ -10,9 +11,6 @@ local Job = require("jobs.lib.job")
 local Rate = {}
 
 local LONGEST_SPREAD = 300000
--- A counter's text is the count, this mark, and the limit, which only the command line needs. The mark's last digit is
--- its version. Read as a number, as every release does, the fraction is too small to change the count.
-local LIMIT_MARK = ".00000000000000000001"
 
 -- Periods are a little longer than windows, since a window opens only when its first job has been delivered.
 local function gapOf(window)
@@ -27,9 +25,11 @@ local function readWindows()
   for position, window in ipairs(Job.terms.rate) do
     window.key = Job.key("rate" .. position)
     window.scheduleKey = Job.key("schedule" .. position)
-    local texts = redis.call("MGET", window.key, window.scheduleKey)
+    window.limitKey = Job.key("limit" .. position)
+    local texts = redis.call("MGET", window.key, window.scheduleKey, window.limitKey)
     window.used = tonumber(texts[1] or 0)
     window.schedule = texts[2] and cjson.decode(texts[2])
+    window.storedLimit = tonumber(texts[3] or 0)
   end
   return Job.terms.rate
 end
@@ -85,8 +85,13 @@ function Rate.spend()
   local lowestLimit = {}
   for _, window in ipairs(readWindows()) do
     lowestLimit[window.key] = math.min(lowestLimit[window.key] or window.limit, window.limit)
-    local text = integer(window.used + 1) .. LIMIT_MARK .. integer(lowestLimit[window.key])
-    redis.call("SET", window.key, text, "PX", integer(timeLeft(window)))
+  end
+  for _, window in ipairs(Job.terms.rate) do
+    local life = integer(timeLeft(window))
+    if window.used == 0 or window.storedLimit ~= lowestLimit[window.key] then
+      redis.call("SET", window.limitKey, integer(lowestLimit[window.key]), "PX", life)
+    end
+    redis.call("SET", window.key, integer(window.used + 1), "PX", life)
     if window.schedule and window.used == 0 then
       redis.call("PEXPIRE", window.scheduleKey, scheduleLife(window))
     end
