@@ -1,5 +1,6 @@
 import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
 import { LockBusyError, Locker, throttle, type ThrottleOptions } from "../../mod.ts";
+import { pathOf } from "../support/process.ts";
 import { times } from "../support/wait.ts";
 import { bundle, runScript } from "../support/workerd.ts";
 import { clientOf, test } from "../support/world.ts";
@@ -92,6 +93,24 @@ test("bad options and costs are refused by name, before any request", async ({ l
   assertThrows(() => throttle(quorum, { name: "api", rate: TOKENS }), RangeError, "several databases");
   assertEquals(proxy.traffic.requests, 0);
   await assertRejects(() => limited("k", ({ settle }) => settle({}), { cost: { tokens: 1 } }), TypeError, "tokens");
+});
+
+test("the manual's recipe waits out a 429, asks again, and settles what the model used", async ({ proxy }) => {
+  const asked: number[] = [];
+  await using api = Deno.serve(
+    { hostname: "127.0.0.1", port: 0, onListen() {} },
+    () =>
+      asked.push(performance.now()) === 1
+        ? new Response("slow down", { status: 429, headers: { "Retry-After": "0.3" } })
+        : Response.json({ text: "hello", usage: { total_tokens: 7 } }),
+  );
+  const recipe = /```ts\n([^]*?)```/.exec(await Deno.readTextFile(pathOf("docs/throttle.md")))![1]
+    .replace("Redis.fromEnv()", `new Redis(${JSON.stringify({ url: proxy.url, token: proxy.token })})`)
+    .replace("https://example.com", `http://127.0.0.1:${api.addr.port}`);
+  const { ask, model } = await import(`data:text/typescript,${encodeURIComponent(`${recipe} export { ask, model };`)}`);
+  assertEquals(await ask("tenant", "hi", new AbortController().signal), "hello");
+  assert(asked[1] - asked[0] >= 300);
+  assertEquals((await model.inspect("tenant")).rate, [{ limit: 500, used: 2 }, { limit: 200_000, used: 1_002 + 7 }]);
 });
 
 test("on workerd, requests share a throttle that was made at module scope", async ({ proxy: { url, token } }) => {

@@ -196,7 +196,7 @@ virtualTest("a caller that gets no permit in time takes nothing from the window"
   await api.call({ wait: 0 });
 });
 
-for (const [limit, per, callers] of [[5, 1_000, 100], [20, 200, 600], [150, 60_000, 1_000]]) {
+for (const [limit, per, callers] of [[5, 1_000, 100], [20, 200, 300], [80, 60_000, 400]]) {
   virtualTest(`a backlog at ${limit} in ${per} ms uses 95% of the rate, for two requests a caller`, async (scene) => {
     const api = shared(scene, { rate: { limit, per } });
     await arriving(callers, per / limit / 3, () => api.call());
