@@ -29,9 +29,8 @@ export type { Keys, LockOptions, PoolOptions, WaitUntil } from "./src/lock/optio
 export type { RedisClient } from "./src/redis/client.ts";
 export type { ConnectionOptions } from "./src/redis/connect.ts";
 
-export { serialize } from "./src/hono/serialize.ts";
-export { idempotent } from "./src/hono/idempotent.ts";
-export type { GuardMiddleware, IdempotentOptions, SerializeOptions } from "./src/hono/options.ts";
+export { idempotent, serialize } from "./src/hono/guards.ts";
+export type { GuardMiddleware, IdempotentOptions, SerializeOptions } from "./src/hono/guards.ts";
 export type { GuardOptions, SerializeOptionsFor } from "./src/http/options.ts";
 export type { Idempotency } from "./src/idempotency/context.ts";
 export type { IdempotentOptionsFor } from "./src/idempotency/options.ts";

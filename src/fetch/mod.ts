@@ -5,8 +5,8 @@
  *
  * @module
  */
-export { type FetchHandler, type Guarded, idempotencyOf, idempotent, leaseOf, serialize } from "./wrappers.ts";
-export type { HandlerArgs } from "./context.ts";
+export { idempotencyOf, idempotent, leaseOf, serialize } from "./wrappers.ts";
+export type { FetchHandler, Guarded, HandlerArgs } from "./wrappers.ts";
 export type { GuardOptions, SerializeOptionsFor } from "../http/options.ts";
 export type { Idempotency } from "../idempotency/context.ts";
 export type { IdempotentOptionsFor } from "../idempotency/options.ts";

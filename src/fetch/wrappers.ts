@@ -1,13 +1,15 @@
-import type { Guard } from "../http/context.ts";
+import { sparingBody } from "../http/bodies.ts";
+import { findWaitUntil, type Guard, type RequestState, setState, stateOf, tolerate } from "../http/context.ts";
 import type { SerializeOptionsFor } from "../http/options.ts";
-import { stateOf } from "../http/request_state.ts";
 import { serializeGuard } from "../http/serialize.ts";
 import { type Idempotency, idempotencyIn, type IdempotentContext } from "../idempotency/context.ts";
 import { idempotentGuard } from "../idempotency/idempotent.ts";
 import type { IdempotentOptionsFor } from "../idempotency/options.ts";
 import type { Lease } from "../lock/lease.ts";
-import { callable } from "../support/check.ts";
-import { contextOf, type HandlerArgs, requestIn } from "./context.ts";
+import { callable, expect } from "../support/check.ts";
+
+/** A handler's arguments. The first is the request, or an object that has it. */
+export type HandlerArgs = [Request, ...unknown[]] | [{ request: Request }, ...unknown[]];
 
 /** A function from a request, and whatever else its platform passes, to a response or another `Result`. */
 export type FetchHandler<Args extends HandlerArgs, Result = Response> = (...args: Args) => Result | Promise<Result>;
@@ -24,7 +26,15 @@ function wrap<Args extends HandlerArgs, Result>(
 ): Guarded<Args, Result> {
   callable("handler", handler);
   const guarded = async function (this: unknown, ...args: Args) {
-    return await guard(contextOf(guard, args, () => handler.apply(this, args))) as Result | Response;
+    let hasStarted = false;
+    const context = contextOf(guard, args, () => {
+      hasStarted = true;
+      return handler.apply(this, args);
+    });
+    const ending = guard(context);
+    const result = await ending.catch((thrown) => thrown);
+    if (!hasStarted) context.state.onRefusal?.(result ?? null);
+    return await ending as Result | Response;
   };
   // `Deno.serve` passes a handler only as many arguments as it declares.
   return Object.defineProperty(guarded, "length", { value: Math.max(handler.length, 2) });
@@ -94,4 +104,63 @@ export function leaseOf<Found extends Lease | undefined = Lease>(request: Handle
 /** What `idempotent` knows of this request. Undefined if the handler runs unguarded, as it does without a key. */
 export function idempotencyOf(request: HandlerArgs[0]): Idempotency | undefined {
   return idempotencyIn(stateOf(requestIn(request)));
+}
+
+/** Where in their first argument frameworks keep the object that has `waitUntil`. */
+const PLATFORM_PATHS = [
+  [], // Cloudflare Pages, and a service worker's event
+  ["platform", "ctx"], // SvelteKit
+  ["platform", "context"],
+  ["locals", "cfContext"], // Astro
+  ["locals", "runtime", "ctx"],
+  ["locals", "netlify", "context"],
+  ["context", "cloudflare", "ctx"], // React Router
+  ["context"],
+];
+
+/** Where SvelteKit, Astro and React Router keep the route's pattern. */
+const PATTERN_PATHS = [["route", "id"], ["routePattern"], ["pattern"], ["unstable_pattern"]];
+
+function requestIn(first: HandlerArgs[0]): Request {
+  const request = [first, Object(first).request].find((value) => typeof value?.headers?.get === "function");
+  expect(request, "the first argument", "a Request, or an object with one as `request`");
+  return request;
+}
+
+/** One call of a wrapped handler, as its guard sees it. */
+function contextOf<Args extends HandlerArgs>(
+  guard: object,
+  args: Args,
+  handle: () => unknown,
+): IdempotentContext<Args> {
+  const [first, ...rest] = args;
+  const request = requestIn(first);
+  const valueAt = (path: string[]) => tolerate(() => path.reduce((value, name) => value?.[name], Object(first)));
+  const lookUp = (paths: string[][]) => first === request ? [] : paths.map(valueAt);
+  const before = stateOf(request);
+  // A Request object that comes to one guard twice has been sent twice.
+  const outer: RequestState = before && !before.wrappers?.includes(guard) ? before : { held: [] };
+
+  async function run(state: RequestState) {
+    setState(request, { ...state, wrappers: [...state.wrappers ?? [], guard] });
+    try {
+      return { result: await handle() };
+    } finally {
+      // An outer handler gets its own lease back. The outermost stays, since its body may outlast the call.
+      if (outer.held.length) setState(request, outer);
+    }
+  }
+
+  return {
+    args,
+    request,
+    // A Worker passes its bindings before its context, and a service binding seems to have every method.
+    waitUntil: findWaitUntil([...lookUp(PLATFORM_PATHS), ...rest.reverse()]),
+    state: outer,
+    routePattern: () => lookUp(PATTERN_PATHS).find((value) => typeof value === "string"),
+    earlierHeaders: () => new Headers(),
+    sparingBody: (read, maxBytes) => sparingBody(request, read, maxBytes),
+    answer: (response) => response,
+    run,
+  };
 }

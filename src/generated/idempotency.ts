@@ -28,6 +28,7 @@ local head = {
 state = state,
 fingerprint = Stored.terms.fingerprint,
 content = Stored.terms.content,
+value = Stored.terms.value,
 attempt = attempt,
 by = Stored.me,
 at = Clock.now,
@@ -40,11 +41,14 @@ end)()
 `;
 
 export const REQUEST_BEGIN: Script = {
-  hash: "c06c7e0ef89b2d0825e748ad26eb7fb295042e37",
-  flaggedHash: "082d8dcf8e875bc3332477d118efe0ed8b5b0be8",
+  hash: "61991f6c5b80f54c5c1e0ac3b01d49bf17330a0b",
+  flaggedHash: "d5324e552d659359aa05c0fa6d50d966d6775a58",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, IDEMPOTENCY_LIB_STORED, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local STREAMING = 30000
 local head, response = Stored.read()
 local function isSameRequest()
+if head.value and Stored.terms.value then
+return head.value == Stored.terms.value
+end
 local fingerprint, content = Stored.terms.fingerprint, Stored.terms.content
 return head.fingerprint == fingerprint
 or head.fingerprint == ""
@@ -86,8 +90,8 @@ return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcom
 };
 
 export const REQUEST_END: Script = {
-  hash: "30a2f4dcaca018468ea0f2b8c5cd6ba21219e0ae",
-  flaggedHash: "52ffd80b932e3e95ef32d1e6417989d32804218a",
+  hash: "7b4b59981b3d3c3fc3c2a60681d8bbbb810fb299",
+  flaggedHash: "74d30e6421a659cf76ab8d99ecfe4c2b2b45318d",
   parts: [redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, IDEMPOTENCY_LIB_STORED, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_SMALL, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CHANGES, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_COMMIT, lock.LOCK_LIB_RELEASE, `local function before(stands)
 local state = Step.args[2]
 local head = Stored.read()

@@ -1,53 +1,171 @@
 // The only code that reaches past Hono's public API. Once a `timeout()` has answered, Hono drops the handler's response
-// and tells nobody, yet `idempotent` must not run that handler again. If Hono changes so that these functions see
-// nothing, their callers assume the worst, and a retry gets 409 or 410.
+// and tells nobody, so this watches what happens to the context. It changes nothing that a client gets.
+import { tolerate } from "../http/context.ts";
 import type { Context } from "../support/hono_types.ts";
+import { after, ignore } from "../support/time.ts";
 
-const BUILDERS = ["body", "html", "json", "newResponse", "redirect", "text"] as const;
+const BUILDERS = ["status", "header", "body", "html", "json", "newResponse", "redirect", "text"] as const;
 
-export interface Route {
-  path: string;
-  handler: (...args: never[]) => unknown;
+/** What has happened to one request's context. */
+export class Watch {
+  /** How many errors the request has had. A first response of 400 or more counts as one. */
+  failures = 0;
+  /** The only failure came before any timer could fire. */
+  failedAtOnce = false;
+  /** The successful response that the first failure took the place of. */
+  replaced?: Response;
+  /** Hono has given the failure's response to the server. */
+  isSent = false;
+  /** Hono has been handed a result a while after the failure, and has dropped it. */
+  isOutlived = false;
+  /** The answer to an error that came after the first failure was sent. */
+  lateError?: Response;
+  /** Resolves with the first response under 400 that is built after the failure, and dropped. */
+  readonly lateSuccess: Promise<Response>;
+  #resolveLateSuccess: (response: Response) => void = ignore;
+  /** The responses that were built after the failure and not assigned, each with its twin. */
+  #dropped = new Map<unknown, Response>();
+  #hasAnswer = false;
+  /** A timer has fired since the watch began, and since the failure's response was last used. */
+  #isQuiet = false;
+  #cancelTimer?: () => void = ignore;
+  #hasJustReadFinalized = false;
+  #isUsedAfterSending = false;
+  #isPaused = false;
+
+  constructor(private c: Context) {
+    this.lateSuccess = new Promise((resolve) => this.#resolveLateSuccess = resolve);
+    this.#intercept("error", ignore, (error) => error && this.noteError());
+    this.#intercept("finalized", () => this.#noteFinalizedRead(), ignore);
+    this.#intercept("res", () => this.#noteRead(), (response) => response && this.#noteAssigned(response));
+    this.#restartTimer();
+  }
+
+  /** What the handler built after the failure. Middleware may build more, so a success comes first. */
+  get late(): Response | undefined {
+    const all = [...this.#dropped.values()];
+    return all.findLast(({ status }) => status < 400) ?? all.at(-1);
+  }
+
+  noteError(): void {
+    // Middleware that uses a response which has been sent may fail. That says nothing about the handler.
+    if (this.#isUsedAfterSending && !this.#isQuiet) return;
+    this.failedAtOnce = ++this.failures === 1 && !this.#isQuiet;
+    if (this.failures === 1) this.unseen(() => tolerate(() => this.#prepareTwin()));
+  }
+
+  /** Whatever uses the failure's response is middleware, and so is what Hono is handed in the same turn. */
+  noteUse(): void {
+    if (this.failures) this.#restartTimer();
+  }
+
+  /** Runs code whose use of the context is no sign of anything. */
+  unseen<T>(work: () => T): T {
+    const wasPaused = this.#isPaused;
+    this.#isPaused = true;
+    try {
+      return work();
+    } finally {
+      this.#isPaused = wasPaused;
+    }
+  }
+
+  /** From now on, only `lateSuccess` is of use. */
+  stop(): void {
+    this.#cancelTimer?.();
+    this.#cancelTimer = undefined;
+  }
+
+  #restartTimer(): void {
+    this.#isQuiet = false;
+    this.#cancelTimer?.();
+    this.#cancelTimer &&= after(0, () => this.#isQuiet = true);
+  }
+
+  /** Hono reads `finalized` before it drops a result. When it ends a request, it reads `res` in the same statement. */
+  #noteFinalizedRead(): void {
+    if (!this.#hasAnswer || !this.failures) return;
+    this.isOutlived ||= this.#isQuiet && this.failures === 1;
+    this.#hasJustReadFinalized = true;
+    queueMicrotask(() => this.#hasJustReadFinalized = false);
+  }
+
+  #noteRead(): void {
+    this.#isUsedAfterSending = this.isSent;
+    this.isSent ||= this.#hasJustReadFinalized;
+    this.noteUse();
+  }
+
+  #noteAssigned(response: Response): void {
+    if (!this.#hasAnswer && !this.failures && response.status >= 400) this.noteError();
+    if (this.isSent && this.failures > 1) this.lateError ??= this.#dropped.get(response) ?? response;
+    this.#dropped.delete(response);
+    this.#hasAnswer = this.failures > 0;
+    this.#hasJustReadFinalized = false;
+    this.noteUse();
+  }
+
+  /**
+   * A late `c.json()` would inherit the status and headers of the failure's response. So once that is in place, each
+   * call is also made on a twin of the context as it was before.
+   */
+  #prepareTwin(): void {
+    const { c } = this;
+    if (c.finalized && c.res.status < 400) this.replaced = tolerate(() => new Response(c.res.body, c.res)) ?? c.res;
+    const twin = new (c.constructor as new (request: Request) => Context)(c.req.raw);
+    const { status, headers } = c.newResponse(null);
+    twin.status(status as 200);
+    headers.forEach((value, name) => twin.header(name, value));
+    for (const name of BUILDERS) {
+      const build = c[name];
+      const value = (...args: unknown[]) => {
+        if (this.#isPaused || !this.#hasAnswer) return Reflect.apply(build, c, args);
+        const clean = Reflect.apply(twin[name], twin, args);
+        // Some versions throw here, once the failure's body has been read.
+        const built = this.unseen(() => tolerate(() => Reflect.apply(build, c, args))) ?? clean;
+        if (!(built instanceof Promise)) return this.#noteBuilt(built, clean);
+        return Promise.all([built, clean]).then(([built, clean]) => this.#noteBuilt(built, clean));
+      };
+      Reflect.defineProperty(c, name, { configurable: true, writable: true, value });
+    }
+  }
+
+  #noteBuilt(built: unknown, clean: Response | undefined): unknown {
+    if (!clean) return built;
+    this.#dropped.set(built, clean);
+    if (clean.status < 400) after(0, () => this.#dropped.has(built) && this.#resolveLateSuccess(clean));
+    return built;
+  }
+
+  #intercept(name: keyof Context, onRead: () => void, beforeWrite: (value: Response) => void): void {
+    const { c } = this;
+    const field = Object.getOwnPropertyDescriptor(c, name) ??
+      Object.getOwnPropertyDescriptor(Object.getPrototypeOf(c), name) ?? {};
+    const { get = () => field.value, set = (value) => field.value = value } = field;
+    Reflect.defineProperty(c, name, {
+      configurable: true,
+      get: () => {
+        if (!this.#isPaused) onRead();
+        return get.call(c);
+      },
+      set: (value) => {
+        beforeWrite(value);
+        set.call(c, value);
+      },
+    });
+  }
 }
 
 /**
- * The routes that the request matched, in order. Hono 5 offers them only through `hono/route`, which cannot be imported
- * here since Hono is optional. So this reads what that helper reads.
+ * The pattern of the request's route, for a holder's label alone. Hono 5 offers it only through `hono/route`, which
+ * cannot be imported here since Hono is optional. So this reads what that helper reads.
  */
-export function routesOf({ req }: Context): Route[] | undefined {
-  try {
+export function routePattern({ req }: Context): string | undefined {
+  return tolerate(() => {
     const [symbol] = Object.getOwnPropertySymbols(Object.getPrototypeOf(req));
-    const routes: Route[] = Reflect.get(req, "matchedRoutes") ??
-      Reflect.get(req, symbol)[0].map(([[, route]]: [[unknown, Route]]) => route);
-    return routes.length && routes.every(({ handler }) => typeof handler === "function") ? routes : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
-/** Calls back after each response that is assigned to `c.res`. */
-export function onAssigned(c: Context, listener: (response: Response) => void): void {
-  const prototype = Object.getPrototypeOf(c);
-  if (Object.hasOwn(c, "res")) return;
-  Reflect.defineProperty(c, "res", {
-    configurable: true,
-    get: () => Reflect.get(prototype, "res", c),
-    set(response) {
-      Reflect.set(prototype, "res", response, c);
-      if (response) listener(response);
-    },
+    const all: { path: string; handler: { length: number } }[] = Reflect.get(req, "matchedRoutes") ??
+      Reflect.get(req, symbol)[0].map(([[, route]]: unknown[][]) => route);
+    const routes = all.slice(req.routeIndex);
+    return (routes.find(({ handler }) => handler.length < 2) ?? routes[0]).path;
   });
-}
-
-/** Calls back with each response that `c.json` or the like makes from now on. */
-export function onBuilt(c: Context, listener: (response: Response) => void): void {
-  for (const name of BUILDERS) {
-    const build = c[name] as (...args: unknown[]) => unknown;
-    const value = (...args: unknown[]) => {
-      const built = build.apply(c, args);
-      if (built instanceof Response) listener(built);
-      return built;
-    };
-    Reflect.defineProperty(c, name, { configurable: true, writable: true, value });
-  }
 }

@@ -1,40 +1,51 @@
+// Puts a guard on a Hono route.
 import { sparingBody } from "../http/bodies.ts";
-import type { Guard, Handled } from "../http/context.ts";
-import { type RequestState, setState, stateOf } from "../http/request_state.ts";
-import { findWaitUntil } from "../http/wait_until.ts";
-import { idempotencyIn, type IdempotentContext } from "../idempotency/context.ts";
+import {
+  findWaitUntil,
+  type Guard,
+  type Handled,
+  type RequestState,
+  setState,
+  stateOf,
+  tolerate,
+} from "../http/context.ts";
+import { idempotencyIn, type IdempotentContext, type Outcome } from "../idempotency/context.ts";
 import type { Context, Next } from "../support/hono_types.ts";
-import { guards, placeOf } from "./place.ts";
-import { offerToCopy, takeFromOriginal } from "./redispatch.ts";
-import { isTimeoutStatus, TimeoutWatch } from "./timeouts.ts";
+import { routePattern, Watch } from "./internals.ts";
+import { offerToCopy, takeFromOriginal } from "./method_override.ts";
 
 /** The outermost `idempotent` of a request watches for all of its guards. */
-const watches = new WeakMap<Context, TimeoutWatch>();
+const watches = new WeakMap<Context, Watch>();
 
-/** Puts a guard on a Hono route. */
 export function toMiddleware(guard: Guard<IdempotentContext<[Context]>>): (c: Context, next: Next) => Promise<unknown> {
-  async function middleware(c: Context, next: Next) {
+  return async (c, next) => {
+    const pattern = routePattern(c);
+    const own = stateOf(c) ?? await takeFromOriginal(c);
+    // A wrapper from `edge-lock/fetch` may be around the whole app.
+    const outer = own ?? stateOf(c.req.raw) ?? { held: [] };
     let hasStarted = false;
+    let response;
     try {
-      const response = await guard(contextOf(c, () => {
+      response = await guard(contextOf(c, outer, pattern, () => {
         hasStarted = true;
         return next();
       }));
-      return c.finalized ? undefined : response;
     } finally {
-      if (!hasStarted) watches.get(c)?.noteRefusal();
+      watches.get(c)?.noteUse();
+      if (!hasStarted) outer.onRefusal?.(own ? undefined : response ?? null);
     }
-  }
-  guards.add(middleware);
-  return middleware;
+    return c.finalized ? undefined : response;
+  };
 }
 
-function contextOf(c: Context, next: Next): IdempotentContext<[Context]> {
-  const own = stateOf(c) ?? takeFromOriginal(c);
-  // A wrapper from `edge-lock/fetch` may be around the whole app.
-  const outer = own ?? stateOf(c.req.raw) ?? { held: [] };
-  const place = placeOf(c);
+function contextOf(
+  c: Context,
+  outer: RequestState,
+  pattern: string | undefined,
+  next: Next,
+): IdempotentContext<[Context]> {
   const wasFinalized = c.finalized;
+  const unseen = <T>(work: () => T) => watches.get(c)?.unseen(work) ?? work();
 
   async function run(state: RequestState): Promise<Handled> {
     const outerLease = c.get("lease");
@@ -42,18 +53,17 @@ function contextOf(c: Context, next: Next): IdempotentContext<[Context]> {
     setState(c, state);
     if (idempotency) c.set("idempotency", idempotency);
     if (state.held !== outer.held) c.set("lease", state.held.at(-1)!.given);
-    const withdraw = place.later > 0 && (state.held.length || idempotency) ? offerToCopy(c, state) : undefined;
+    const withdraw = state.held.length || idempotency ? offerToCopy(c, state) : undefined;
     try {
       await next();
     } finally {
-      watches.get(c)?.noteReturn();
       withdraw?.();
       setState(c, outer);
     }
-    const mayStillRun = c.error !== undefined || place.later > 0 && isTimeoutStatus(c.res.status);
+    const { res: result, error } = c;
     // A handler that is still running must go on seeing its own lease.
-    if (outerLease && !(mayStillRun && place.later > 0)) c.set("lease", outerLease);
-    return { result: c.res, error: c.error, mayStillRun };
+    if (outerLease && !mayBeTimeout(error, result)) c.set("lease", outerLease);
+    return { result, error, mayStillRun: error !== undefined || result.status === 408 || result.status >= 500 };
   }
 
   return {
@@ -61,12 +71,12 @@ function contextOf(c: Context, next: Next): IdempotentContext<[Context]> {
     get request() {
       return c.req.raw;
     },
-    waitUntil: findWaitUntil([executionContextOf(c), c.env?.context]),
+    // Hono throws where there is no execution context.
+    waitUntil: findWaitUntil([tolerate(() => c.executionCtx), c.env?.context]),
     state: outer,
-    enclosing: idempotencyIn(own),
-    routePattern: () => place.pattern,
-    isAnswered: () => c.error !== undefined || c.finalized && !wasFinalized,
-    earlierHeaders: () => new Headers(c.newResponse(null).headers),
+    routePattern: () => pattern,
+    isAnswered: () => unseen(() => c.error !== undefined || c.finalized && !wasFinalized),
+    earlierHeaders: () => unseen(() => new Headers(c.newResponse(null).headers)),
     keptBody: () => keptBody(c),
     run,
 
@@ -84,23 +94,41 @@ function contextOf(c: Context, next: Next): IdempotentContext<[Context]> {
       return response;
     },
 
-    async runWatched(state, onOvertaken) {
-      const watch = watches.get(c) ?? new TimeoutWatch(c, place);
+    watchHandler() {
+      const isOutermost = !watches.has(c);
+      const watch = watches.get(c) ?? new Watch(c);
       watches.set(c, watch);
-      let overtaken;
-      try {
-        const handled = await run(state);
-        overtaken = watch.judge();
-        return handled;
-      } catch (error) {
-        overtaken = watch.judgeThrown(error);
-        throw error;
-      } finally {
-        watch.stop();
-        if (overtaken) onOvertaken(overtaken);
-      }
+      return (thrown) => {
+        if (thrown) watch.noteError();
+        if (isOutermost) watch.stop();
+        return thrown ? outcomeOf(watch, thrown) : outcomeOf(watch, c.error, c.res);
+      };
     },
   };
+}
+
+/** What became of the handler, now that the guard's `next` has ended with this error or response. */
+function outcomeOf(watch: Watch, error: unknown, response?: Response): Outcome {
+  const { failures, isSent, isOutlived, late, replaced, lateError } = watch;
+  if (late && (isSent || isOutlived)) return { status: "overtaken", response: late };
+  // A response that was sent without the guard came from earlier middleware. One that has yet to be sent can be told
+  // only by its status.
+  const isFromEarlier = isSent || hasStatus([408, 504], error, response) && (isOutlived || replaced !== undefined);
+  if (failures === 1 && isFromEarlier) return { status: "overtaken", response: replaced };
+  // The error of a later timeout looks the same as a handler's own.
+  const mayBeRunning = !watch.failedAtOnce && mayBeTimeout(error, lateError ? undefined : response);
+  if (mayBeRunning) return { status: "unknown", success: watch.lateSuccess };
+  return lateError ? { status: "overtaken", response: lateError } : { status: "answered" };
+}
+
+/** `timeout()` throws an error with a status. Other errors count by how `onError` answered them. */
+function mayBeTimeout(error: unknown, response?: Response): boolean {
+  if (response && response.status < 400) return false;
+  return Object(error).status >= 500 || hasStatus([408, 503, 504], error, response);
+}
+
+function hasStatus(statuses: number[], error: unknown, response?: Response): boolean {
+  return error !== undefined && [error, response].some((each) => statuses.includes(Object(each).status));
 }
 
 /** Hono keeps a body in each form in which it was read: as a promise, or after a validator, as the value. */
@@ -109,14 +137,5 @@ async function keptBody({ req }: Context): Promise<BodyInit | undefined> {
   for (const form of ["formData", "arrayBuffer", "blob", "text", "json"]) {
     const kept = await Promise.resolve(cache[form]).catch(() => undefined);
     if (kept !== undefined) return form === "json" ? JSON.stringify(kept) : kept as BodyInit;
-  }
-}
-
-function executionContextOf(c: Context): object | undefined {
-  try {
-    return c.executionCtx;
-  } catch {
-    // Hono throws where there is none.
-    return undefined;
   }
 }

@@ -57,6 +57,15 @@ export function toBytes(chunk: Uint8Array | string): Uint8Array {
   return typeof chunk === "string" ? new TextEncoder().encode(chunk) : chunk;
 }
 
+/** Undefined for bytes that are not UTF-8. */
+export function toText(bytes: Uint8Array): string | undefined {
+  try {
+    return new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
+  } catch {
+    return undefined;
+  }
+}
+
 /** A source that is always ready would keep timers from running, the watchdog's among them. */
 export function letTimersRun(chunksRead: number): Promise<void> | undefined {
   return chunksRead % 512 === 0 ? sleep(0) : undefined;

@@ -1,5 +1,43 @@
-import type { WaitUntil } from "../lock/options.ts";
-import type { RequestState } from "./request_state.ts";
+// What a guard knows of a request, whichever framework it came through.
+import type { Engine } from "../lock/engine.ts";
+import type { HeldLease } from "../lock/held_lease.ts";
+import type { Settings, WaitUntil } from "../lock/options.ts";
+import type { HandlerLease } from "./handler_lease.ts";
+
+/** A lease that `serialize` holds for a request, and its terms. */
+export interface Held {
+  engine: Engine;
+  settings: Settings;
+  lease: HeldLease;
+  /** The same lease, as the handler gets it. */
+  given: HandlerLease;
+}
+
+/** What the guards that a request has passed have given it. A guard may add fields, which the others pass on. */
+export interface RequestState {
+  /** Outermost first. */
+  held: readonly Held[];
+  /** A guard has a use for the response even if the client hangs up. */
+  outlivesClient?: boolean;
+  /**
+   * An inner guard calls it if it ends without starting its handler. It passes what it gave or threw instead, unless it
+   * is on the very route of the guard that listens.
+   */
+  onRefusal?(instead?: unknown): void;
+  /** The fetch wrappers that it has passed. */
+  wrappers?: readonly object[];
+}
+
+const states = new WeakMap<object, RequestState>();
+
+/** `carrier` is whatever stands for the request in its framework. */
+export function stateOf(carrier: object): RequestState | undefined {
+  return states.get(carrier);
+}
+
+export function setState(carrier: object, state: RequestState): void {
+  states.set(carrier, state);
+}
 
 /** How the rest of the route ended. */
 export interface Handled {
@@ -39,4 +77,19 @@ export type Guard<Context> = (context: Context) => Promise<unknown>;
 /** An option's value for this request. */
 export function valueFor<Args extends unknown[], T>({ args }: { args: Args }, option: T | ((...args: Args) => T)): T {
   return typeof option === "function" ? (option as (...args: Args) => T)(...args) : option;
+}
+
+/** The first of `places` that has a `waitUntil` method, or else Supabase's. */
+export function findWaitUntil(places: unknown[]): WaitUntil | undefined {
+  const all = [...places, (globalThis as { EdgeRuntime?: unknown }).EdgeRuntime];
+  return all.find((place) => typeof (place as { waitUntil?: unknown })?.waitUntil === "function") as WaitUntil;
+}
+
+/** Undefined if `work` throws, as a framework's getters do for what they lack. */
+export function tolerate<T>(work: () => T): T | undefined {
+  try {
+    return work();
+  } catch {
+    return undefined;
+  }
 }

@@ -1,9 +1,10 @@
+// What tells a guard that a request need not go on.
+import type { LockInterruptedError } from "../lock/errors.ts";
 import { onAbort } from "../support/abort.ts";
 import { isWorkers } from "../support/runtime.ts";
 import { after, ignore } from "../support/time.ts";
 import { MOST_REQUEST_BYTES } from "./bodies.ts";
-import type { RequestContext } from "./context.ts";
-import { onInterruption } from "./interruption.ts";
+import type { Held, RequestContext } from "./context.ts";
 
 /** How often a waiting request looks whether it has been answered, since no framework announces that. */
 const LOOK_EVERY = 100;
@@ -62,4 +63,13 @@ export class Departure {
     read().catch(onBroken);
     this.#cleanUps.push(() => void reader.cancel().catch(ignore));
   }
+}
+
+/** Calls back when one of these leases is interrupted, until the function that this gives is called. */
+export function onInterruption(held: readonly Held[], callback: (error: LockInterruptedError) => void): () => void {
+  const stops = held.filter(({ lease, settings }) => settings.interruptible && lease.remaining).map(({ lease }) =>
+    // A turn later, since the callback may run the app's listeners.
+    onAbort(lease.signal, () => queueMicrotask(() => lease.interruption && callback(lease.interruption)))
+  );
+  return () => stops.forEach((stop) => stop());
 }

@@ -1,4 +1,4 @@
-import type { LeaseHandle } from "../lock/handle.ts";
+import type { DetachOptions, LeaseHandle } from "../lock/handle.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import { Lease } from "../lock/lease.ts";
 import { type LockInterruptedError, LockLostError } from "../lock/errors.ts";
@@ -69,8 +69,8 @@ export class HandlerLease extends Lease {
     return this.#lease.release();
   }
 
-  detach(): Promise<LeaseHandle> {
-    return this.#lease.detach();
+  detach(options?: DetachOptions): Promise<LeaseHandle> {
+    return this.#lease.detach(options);
   }
 
   toJSON(): LeaseHandle {

@@ -25,6 +25,11 @@ export function problem(
   return context.answer(new Response(body, { status, headers }));
 }
 
+/** The reason is not shown, since it may be another user's text. */
+export function interrupted(context: Pick<RequestContext<[]>, "earlierHeaders" | "answer">): Response {
+  return problem(context, 409, "The request was interrupted.");
+}
+
 /** For the logs of a request whose client has left. */
 export function clientLeft(): Response {
   return new Response(null, { status: 499 });

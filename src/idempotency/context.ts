@@ -1,5 +1,4 @@
-import type { Handled, RequestContext } from "../http/context.ts";
-import type { RequestState } from "../http/request_state.ts";
+import type { RequestContext, RequestState } from "../http/context.ts";
 import type { Lease } from "../lock/lease.ts";
 
 /** What `idempotent` tells the handler. */
@@ -13,26 +12,30 @@ export interface Idempotency {
 }
 
 export interface IdempotentState extends RequestState {
-  idempotency?: Idempotency;
+  /** What each `idempotent` that the request has passed told it, and the client of its Locker. Outermost first. */
+  claims?: readonly { idempotency: Idempotency; reader: object | undefined }[];
 }
 
 export function idempotencyIn(state: IdempotentState | undefined): Idempotency | undefined {
-  return state?.idempotency;
+  return state?.claims?.at(-1)?.idempotency;
 }
 
-/** What is known of a handler when middleware, such as a time-out, has answered in its place. */
-export type Overtaken =
-  /** It may still be running. */
-  | { status: "running" }
-  /** It has ended since. `response` is what it gave, if that could be seen. */
-  | { status: "ended"; response?: Response };
+/** What became of the handler, by the time that its guard has control again. */
+export type Outcome =
+  /** What the route gave or threw is the handler's own. */
+  | { status: "answered" }
+  /** An inner guard did not let it start. */
+  | { status: "not started" }
+  /** It has ended, but a timeout answered in its place. `response` is what it gave, if that could be seen. */
+  | { status: "overtaken"; response?: Response }
+  /** It has failed, or a timeout has left it running. `success` resolves if it is then seen to succeed. */
+  | { status: "unknown"; success: Promise<Response> };
 
 /** What `idempotent` needs of a framework, beyond what `serialize` does. */
 export interface IdempotentContext<Args extends unknown[]> extends RequestContext<Args> {
-  /** What an outer `idempotent` has told this very request. */
-  readonly enclosing?: Idempotency;
+  readonly state: IdempotentState;
   /** The request's body, if the framework has read it and kept a copy. */
-  keptBody(): Promise<BodyInit | undefined>;
-  /** As `run`, and finds out whether the route was answered in the handler's place. */
-  runWatched(state: IdempotentState, onOvertaken: (overtaken: Overtaken) => void): Promise<Handled>;
+  keptBody?(): Promise<BodyInit | undefined>;
+  /** Call it before `run`, and what it gives when `run` ends. Absent where nothing can answer in a handler's place. */
+  watchHandler?(): (thrown?: unknown) => Outcome;
 }

@@ -38,8 +38,17 @@ export function idempotentGuard<Args extends unknown[]>(
     const engine = engineOf(valueFor(context, locker));
     const terms = { ...commonTerms(context, options, engine), wait, renew: true };
     const settings = { ...privateSettings(engine, terms), label: `idempotent ${labelOf(context)}` };
-    const stored = new StoredRequest(soleDatabase(engine, "idempotent"), identity, keep, settings.maxHold);
-    if (context.enclosing?.lease.key === stored.lockKey) return runUnguarded(context);
+    const database = soleDatabase(engine, "idempotent");
+    const stored = new StoredRequest(database, identity, keep, settings.maxHold);
+    const { reader } = database.rest;
+    const own = context.state.claims?.find(({ idempotency: { lease } }) =>
+      lease.key === stored.lockKey && lease.remaining
+    );
+    if (own) {
+      // The request is not its own duplicate. Another client has yet to see what an earlier attempt wrote.
+      const caughtUp = reader === own.reader ? Promise.resolve() : database.rest.catchUp({ key: stored.lockKey });
+      return caughtUp.then(() => runUnguarded(context), (error) => afterStoreError(context, options, error));
+    }
     const { done } = keepUntilDone(settings);
     const departure = new Departure(context);
     let contest;
@@ -55,7 +64,8 @@ export function idempotentGuard<Args extends unknown[]>(
       if (departure.hasHappened) {
         return lease.end(stored.end({ state: "free" })).then(done, done).then(clientLeft);
       }
-      return await new FirstRequest(context, options, { key: identity.key, attempt, lease, stored, done }).run();
+      return await new FirstRequest(context, options, { key: identity.key, attempt, lease, stored, reader, done })
+        .run();
     }
     done();
     if (contest.status === "decided") return answerDuplicate(context, contest.verdict);

@@ -3,7 +3,7 @@ import { BodyTooLarge, MOST_REQUEST_BYTES } from "../http/bodies.ts";
 import { expect } from "../support/check.ts";
 import { hexDigest } from "../support/hash.ts";
 import type { IdempotentContext } from "./context.ts";
-import { type Fingerprint, fingerprintRequest, fingerprintValue } from "./fingerprint.ts";
+import { type Hashes, hashRequest, hashValue } from "./fingerprint.ts";
 import { type IdempotentOptionsFor, isScope } from "./options.ts";
 
 const LONGEST_KEY = 255;
@@ -14,7 +14,7 @@ const QUOTED = /^"((?:[^"\\]|\\["\\])*)"(?:; *[a-z*][a-z\d_.*-]*(?:=(?:%?"(?:[^"
 export type Identity =
   | { status: "no key" | "bad key" | "too large" }
   /** `id` is a hash of the scope and the key. */
-  | { status: "identified"; key: string; id: string; fingerprint: Fingerprint };
+  | { status: "identified"; key: string; id: string; hashes: Hashes };
 
 export async function identify<Args extends unknown[]>(
   context: IdempotentContext<Args>,
@@ -32,9 +32,9 @@ export async function identify<Args extends unknown[]>(
     isScope("scope", scope);
 
     const identified = { status: "identified", key, id: await requestId(scope as string, key) } as const;
-    if (fingerprint === false) return { ...identified, fingerprint: { exact: "" } };
-    if (fingerprint === true) return { ...identified, fingerprint: await fingerprintRequest(context) };
-    return { ...identified, fingerprint: await fingerprintValue(await evaluate(fingerprint)) };
+    if (fingerprint === false) return { ...identified, hashes: { fingerprint: "" } };
+    if (fingerprint === true) return { ...identified, hashes: await hashRequest(context) };
+    return { ...identified, hashes: await hashValue(await evaluate(fingerprint)) };
   } catch (error) {
     if (error instanceof BodyTooLarge) return { status: "too large" };
     throw error;

@@ -12,8 +12,8 @@ export interface IdempotentOptionsFor<Args extends unknown[]> extends GuardOptio
   /** True answers 400 to a request without a key. False runs the handler unguarded. Default false. */
   required?: boolean;
   /**
-   * Gives text, bytes or JSON that a duplicate must match, or it gets 422. True compares the method, path, query and
-   * body, and false compares nothing. Default: true, or with a `key` function, false.
+   * Gives a value whose content a duplicate must match, or it gets 422. True compares the method, path, query and body,
+   * and false compares nothing. Default: true, or with a `key` function, false.
    */
   fingerprint?: boolean | ((...args: Args) => unknown);
   /** How long a response is replayed, in milliseconds. Default 24 hours. */

@@ -4,7 +4,7 @@ import type { LeaseRef, Released, Step } from "../lock/store/protocol.ts";
 import { RedisStore } from "../lock/store/redis_store.ts";
 import { REQUEST_BEGIN, REQUEST_END } from "../generated/idempotency.ts";
 import { DAY } from "../support/time.ts";
-import type { Fingerprint } from "./fingerprint.ts";
+import type { Hashes } from "./fingerprint.ts";
 
 /** How a first request ended. `streaming` is final too, and becomes `done` or `unkept`. */
 export type Ending = { state: "done"; response: string } | { state: "free" | "streaming" | "unkept" };
@@ -21,11 +21,11 @@ export function namesOf(database: Database, id: string): { lockKey: string; reco
 export class StoredRequest {
   readonly lockKey: string;
   #keys: string[];
-  #terms: { channel: string; fingerprint: string; content?: string; keep: number; running: number };
+  #terms: Hashes & { channel: string; keep: number; running: number };
 
   constructor(
     private database: Database,
-    { id, fingerprint }: { id: string; fingerprint: Fingerprint },
+    { id, hashes }: { id: string; hashes: Hashes },
     keep: number,
     maxHold: number,
   ) {
@@ -33,13 +33,7 @@ export class StoredRequest {
     this.lockKey = lockKey;
     this.#keys = [recordName];
     const running = Math.ceil(keep + Math.min(maxHold, 7 * DAY));
-    this.#terms = {
-      channel: id,
-      fingerprint: fingerprint.exact,
-      content: fingerprint.content,
-      keep: Math.ceil(keep),
-      running,
-    };
+    this.#terms = { ...hashes, channel: id, keep: Math.ceil(keep), running };
   }
 
   /** Its verdict is `Settled`, and a grant's outcome is `{ attempt }`. */

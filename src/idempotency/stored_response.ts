@@ -1,7 +1,6 @@
 // A response as it is kept for duplicates. docs/architecture.md gives the format.
+import { toText } from "../http/bodies.ts";
 import { forbidsBody } from "../http/responses.ts";
-import { fromBase64, toBase64 } from "./base64.ts";
-import { toText } from "./fingerprint.ts";
 
 /** They belong to one client or one connection. */
 const NOT_REPLAYED =
@@ -71,4 +70,18 @@ function accepts({ headers }: Request, encoding: string): boolean {
   const offers = headers.get("accept-encoding")?.toLowerCase().split(",").map((offer) => offer.split(";")) ?? [];
   const offer = offers.find(([name]) => name.trim() === encoding) ?? offers.find(([name]) => name.trim() === "*");
   return offer !== undefined && !/^\s*q=0(\.0*)?\s*$/.test(offer[1] ?? "");
+}
+
+function toBase64(bytes: Uint8Array): string {
+  let binary = "";
+  // A call takes only so many arguments.
+  for (let i = 0; i < bytes.length; i += 8192) binary += String.fromCharCode(...bytes.subarray(i, i + 8192));
+  return btoa(binary);
+}
+
+function fromBase64(text: string): Uint8Array<ArrayBuffer> {
+  const binary = atob(text);
+  const bytes = new Uint8Array(binary.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = binary.charCodeAt(i);
+  return bytes;
 }

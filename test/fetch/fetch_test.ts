@@ -2,9 +2,48 @@ import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
 import { idempotencyOf, idempotent, leaseOf, serialize } from "edge-lock/fetch";
 import { Hono } from "hono";
 import { type Lease, LockLostError, serialize as middleware } from "../../mod.ts";
+import { virtualTest } from "../support/virtual.ts";
 import { aborted, Overlap, sleep, times } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 import { post, summary } from "../http/support.ts";
+
+virtualTest("a handler that shares its request's lease keeps it when the first handler ends", async (scene) => {
+  const { locker } = scene.process();
+  const [options, request, overlap] = [{ locker, key: "k" }, post(), new Overlap()];
+  const entered = Promise.withResolvers<void>();
+  const first = serialize(options, (_: Request) => (entered.resolve(), sleep(50)))(request);
+  await entered.promise;
+  const second = serialize(options, (_: Request) => overlap.during(500))(request);
+  await Promise.all([first, second, locker.withLock("k", () => overlap.during(10))]);
+  assertEquals(overlap.most, 1);
+});
+
+virtualTest("parallel loaders exclude each other if each is given a copy of their Request", async (scene) => {
+  const { locker } = scene.process();
+  const [request, overlap] = [new Request("http://localhost"), new Overlap()];
+  const wrapped = () => serialize({ locker, key: "k" }, (_: { request: Request }) => overlap.during(500));
+  await Promise.all([0, 100].map((ms) => sleep(ms).then(() => wrapped()({ request: request.clone() }))));
+  assertEquals(overlap.most, 1);
+});
+
+virtualTest("a Request that is sent twice is a duplicate, also through two nested wrappers", async (scene) => {
+  const options = { locker: scene.process().locker, scope: "s" };
+  const handler = idempotent(options, idempotent(options, (_: Request) => sleep(500).then(() => new Response("ok"))));
+  const request = post();
+  const replies = await Promise.all([0, 100, 1_000].map((ms) => sleep(ms).then(() => summary(handler(request)))));
+  assertEquals(replies, ["200 ok", "409", "200* ok"]);
+});
+
+virtualTest("a handler that succeeds although a wrapper refused it is not run again", async (scene) => {
+  const { locker } = scene.process();
+  await locker.acquire("k", { renew: false });
+  const optional = serialize({ locker, key: "k", wait: 0 }, (_: Request) => new Response());
+  const handler = idempotent(
+    { locker, scope: "s" },
+    async (request) => Response.json((await optional(request)).status),
+  );
+  assertEquals([await summary(handler(post())), await summary(handler(post()))], ["200 429", "200* 429"]);
+});
 
 test("a wrapped handler keeps its arguments and its this, and option functions get them too", async ({ locker }) => {
   const overlap = new Overlap();
@@ -78,14 +117,4 @@ test("waitUntil is found among the arguments, and on Vercel for any call", async
     await Promise.all(kept.splice(0));
     assertEquals(world.seen("released"), i + 1);
   }
-});
-
-test("a handler that shares its request's lease keeps it when the first handler ends", async ({ locker }) => {
-  const [options, request, overlap] = [{ locker, key: "k" }, post(), new Overlap()];
-  const entered = Promise.withResolvers<void>();
-  const first = serialize(options, (_: Request) => (entered.resolve(), sleep(50)))(request);
-  await entered.promise;
-  const second = serialize(options, (_: Request) => overlap.during(500))(request);
-  await Promise.all([first, second, locker.withLock("k", () => overlap.during(10))]);
-  assertEquals(overlap.most, 1);
 });

@@ -2,13 +2,14 @@ import { assert, assertEquals, assertRejects } from "@std/assert";
 import { type Context, Hono } from "hono";
 import { stream, streamSSE, streamText } from "hono/streaming";
 import { timeout } from "hono/timeout";
-import { type Lease, LockLostError, serialize } from "../../mod.ts";
+import { type Lease, type Locker, type LockEvent, LockLostError, serialize } from "../../mod.ts";
 import { virtualTest } from "../support/virtual.ts";
 import { sleep, until } from "../support/wait.ts";
-import { test, type World } from "../support/world.ts";
+import { test } from "../support/world.ts";
 
 const key = "k";
-const isHeld = async ({ locker }: World) => (await locker.inspect(key)).holders.length > 0;
+const isHeld = async ({ locker }: { locker: Locker }) => (await locker.inspect(key)).holders.length > 0;
+const releases = ({ events }: { events: LockEvent[] }) => events.filter(({ type }) => type === "released").length;
 
 function recordingContext() {
   const kept: Promise<unknown>[] = [];
@@ -22,6 +23,98 @@ virtualTest("a streamed response that outer middleware drops does not keep the k
   assertEquals((await app.request("/")).status, 500);
   await until(() => events.some(({ type }) => type === "released"));
 });
+
+virtualTest("holdUntil keeps the key after the response", async (scene) => {
+  const world = scene.process();
+  const work = Promise.withResolvers<void>();
+  const app = new Hono().get("/", serialize({ locker: world.locker, key }), (c) => {
+    c.var.lease.holdUntil(work.promise);
+    return c.text("accepted", 202);
+  });
+  assertEquals([(await app.request("/")).status, await isHeld(world)], [202, true]);
+  work.resolve();
+  await until(async () => !await isHeld(world));
+});
+
+virtualTest(
+  "event streams and chunked text hold the key to the end of the body, and others only if asked",
+  async (scene) => {
+    const world = scene.process();
+    const cases = [[streamSSE, undefined, true], [streamText, undefined, true], [stream, undefined, false], [
+      stream,
+      "body",
+      true,
+    ], [streamSSE, "handler", false]] as const;
+    for (const [helper, hold, follows] of cases) {
+      const finish = Promise.withResolvers<void>();
+      const app = new Hono().get("/", serialize({ locker: world.locker, key, hold }), (c) =>
+        helper(c, async (body) => {
+          await body.write("a");
+          await finish.promise;
+          await body.write("b");
+        }));
+      const text = (await app.request("/")).text();
+      assertEquals(await isHeld(world), follows);
+      finish.resolve();
+      assertEquals([await text, await isHeld(world)], ["ab", false]);
+    }
+  },
+);
+
+virtualTest("a stream's writer keeps the key after the client hangs up, until it ends", async (scene) => {
+  const world = scene.process();
+  let writing = true, writes = 0;
+  const app = new Hono().get(
+    "/",
+    serialize({ locker: world.locker, key, ttl: 400 }),
+    (c) =>
+      streamText(c, async (body) => {
+        for (; writing; writes++) await body.write(".").then(() => sleep(10));
+      }),
+  );
+  await (await app.request("/")).body!.cancel();
+  await until(() => writes > 60);
+  assert(await isHeld(world));
+  writing = false;
+  await until(() => releases(world));
+});
+
+virtualTest("a writer that never ends is told that it lost the key, drain after the hang-up", async (scene) => {
+  const world = scene.process();
+  let lease: Lease;
+  const endless = (c: Context) => {
+    lease = c.var.lease;
+    return new Response(new ReadableStream({ pull: (body) => body.enqueue(new Uint8Array(1)) }));
+  };
+  const app = new Hono().get("/", serialize({ locker: world.locker, key, hold: "body", drain: 100 }), endless);
+  await (await app.request("/")).body!.cancel();
+  await world.locker.withLock(key, () => assert(lease.signal.aborted), { wait: 3_000 });
+});
+
+virtualTest("a body fails when its lease is lost, and one that fails frees the key", async (scene) => {
+  const world = scene.process();
+  const app = new Hono().use(serialize({ locker: world.locker, key, hold: "body", maxHold: 300 }))
+    .get("/stalled", () => new Response(new ReadableStream()))
+    .get("/broken", () => new Response(new ReadableStream({ pull: (body) => body.error(new EvalError()) })));
+  await assertRejects(async () => (await app.request("/broken")).text(), EvalError);
+  assertEquals(releases(world), 1);
+  await assertRejects(async () => (await app.request("/stalled")).text(), LockLostError);
+});
+
+virtualTest(
+  "a handler that timeout() has answered for keeps the key, or if timeout() is inside, loses its lease",
+  async (scene) => {
+    const world = scene.process();
+    const [finish, guard] = [Promise.withResolvers<void>(), serialize({ locker: world.locker, key })];
+    let lease!: Lease;
+    const slow = (c: Context) => (lease = c.var.lease, finish.promise.then(() => c.text("late")));
+    const app = new Hono().get("/inside", guard, timeout(50), slow).get("/outside", timeout(300), guard, slow);
+    assertEquals([(await app.request("/inside")).status, lease.signal.aborted], [504, true]);
+    assertEquals([(await app.request("/outside")).status, await isHeld(world)], [504, true]);
+    finish.resolve();
+    await until(async () => !await isHeld(world), 2_000);
+  },
+);
 
 test("waitUntil is found on Workers, Netlify and Supabase, and has the whole section before the handler", async (world) => {
   for (const platform of ["Workers", "Netlify", "Supabase"]) {
@@ -58,38 +151,6 @@ test("with waitUntil the release is off the response path, except at wait: 0; wi
   }
 });
 
-test("holdUntil keeps the key after the response", async (world) => {
-  const work = Promise.withResolvers<void>();
-  const app = new Hono().get("/", serialize({ locker: world.locker, key }), (c) => {
-    c.var.lease.holdUntil(work.promise);
-    return c.text("accepted", 202);
-  });
-  assertEquals([(await app.request("/")).status, await isHeld(world)], [202, true]);
-  work.resolve();
-  await until(async () => !await isHeld(world));
-});
-
-test("event streams and chunked text hold the key to the end of the body, and others only if asked", async (world) => {
-  const cases = [[streamSSE, undefined, true], [streamText, undefined, true], [stream, undefined, false], [
-    stream,
-    "body",
-    true,
-  ], [streamSSE, "handler", false]] as const;
-  for (const [helper, hold, follows] of cases) {
-    const finish = Promise.withResolvers<void>();
-    const app = new Hono().get("/", serialize({ locker: world.locker, key, hold }), (c) =>
-      helper(c, async (body) => {
-        await body.write("a");
-        await finish.promise;
-        await body.write("b");
-      }));
-    const text = (await app.request("/")).text();
-    assertEquals(await isHeld(world), follows);
-    finish.resolve();
-    assertEquals([await text, await isHeld(world)], ["ab", false]);
-  }
-});
-
 test("HEAD, bodiless replies and upgrades release with the handler, and are passed on untouched", async (world) => {
   const [empty, upgrade] = [new Response(null, { status: 204 }), new Response(null, { status: 101 })];
   const app = new Hono().use(serialize({ locker: world.locker, key, hold: "body" }))
@@ -110,52 +171,4 @@ test("a real WebSocket upgrade works behind serialize", async (world) => {
     new WebSocket(`ws://127.0.0.1:${server.addr.port}`).onclose = resolve
   );
   assertEquals([(await closed).code, await isHeld(world)], [4000, false]);
-});
-
-test("a stream's writer keeps the key after the client hangs up, until it ends", async (world) => {
-  let writing = true, writes = 0;
-  const app = new Hono().get(
-    "/",
-    serialize({ locker: world.locker, key, ttl: 400 }),
-    (c) =>
-      streamText(c, async (body) => {
-        for (; writing; writes++) await body.write(".").then(() => sleep(10));
-      }),
-  );
-  await (await app.request("/")).body!.cancel();
-  await until(() => writes > 60);
-  assert(await isHeld(world));
-  writing = false;
-  await until(() => world.seen("released"));
-});
-
-test("a writer that never ends is told that it lost the key, drain after the hang-up", async (world) => {
-  let lease: Lease;
-  const endless = (c: Context) => {
-    lease = c.var.lease;
-    return new Response(new ReadableStream({ pull: (body) => body.enqueue(new Uint8Array(1)) }));
-  };
-  const app = new Hono().get("/", serialize({ locker: world.locker, key, hold: "body", drain: 100 }), endless);
-  await (await app.request("/")).body!.cancel();
-  await world.locker.withLock(key, () => assert(lease.signal.aborted), { wait: 3_000 });
-});
-
-test("a body fails when its lease is lost, and one that fails frees the key", async (world) => {
-  const app = new Hono().use(serialize({ locker: world.locker, key, hold: "body", maxHold: 300 }))
-    .get("/stalled", () => new Response(new ReadableStream()))
-    .get("/broken", () => new Response(new ReadableStream({ pull: (body) => body.error(new EvalError()) })));
-  await assertRejects(async () => (await app.request("/broken")).text(), EvalError);
-  assertEquals(world.seen("released"), 1);
-  await assertRejects(async () => (await app.request("/stalled")).text(), LockLostError);
-});
-
-test("a handler that timeout() has answered for keeps the key, or if timeout() is inside, loses its lease", async (world) => {
-  const [finish, guard] = [Promise.withResolvers<void>(), serialize({ locker: world.locker, key })];
-  let lease!: Lease;
-  const slow = (c: Context) => (lease = c.var.lease, finish.promise.then(() => c.text("late")));
-  const app = new Hono().get("/inside", guard, timeout(50), slow).get("/outside", timeout(300), guard, slow);
-  assertEquals([(await app.request("/inside")).status, lease.signal.aborted], [504, true]);
-  assertEquals([(await app.request("/outside")).status, await isHeld(world)], [504, true]);
-  finish.resolve();
-  await until(async () => !await isHeld(world), 2_000);
 });

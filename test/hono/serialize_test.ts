@@ -1,6 +1,7 @@
 import { assert, assertEquals, assertMatch, assertThrows } from "@std/assert";
 import { type Context, Hono } from "hono";
-import { type Lease, type LockError, serialize } from "../../mod.ts";
+import { type Lease, Locker, type LockError, serialize } from "../../mod.ts";
+import { virtualTest } from "../support/virtual.ts";
 import { aborted, Overlap, times, until } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 
@@ -8,6 +9,60 @@ const key = "secret-key";
 const ok = (c: Context) => c.text("ok");
 const byCode = (error: Error, c: Context) => c.text((error as LockError).code ?? error.name, 500);
 const summary = async (reply: Response | Promise<Response>) => `${(await reply).status} ${await (await reply).text()}`;
+
+virtualTest("a lease lost mid-handler replaces the response, keeping only the earlier headers", async (scene) => {
+  const { locker } = scene.process();
+  const brief = { locker, key, ttl: 150, renew: false };
+  const slow = async (c: Context) => {
+    await aborted(c.var.lease.signal);
+    c.header("Set-Cookie", "paid=1");
+    return c.req.query("throw") ? JSON.parse("") : c.text("paid");
+  };
+  const app = new Hono().onError(byCode)
+    .use((c, next) => (c.header("Access-Control-Allow-Origin", "*"), next()))
+    .get("/default", serialize(brief), slow)
+    .get("/hook", serialize({ ...brief, onLost: (c) => c.text("sorry", 409) }), slow);
+  for (const [path, expected] of [["/default", "500 lost"], ["/hook", "409 sorry"]]) {
+    const response = await app.request(path);
+    const headers = ["set-cookie", "access-control-allow-origin"].map((name) => response.headers.get(name));
+    assertEquals([await summary(response), headers], [expected, [null, "*"]]);
+  }
+  assertEquals(await summary(app.request("/hook?throw=1")), "500 SyntaxError");
+});
+
+virtualTest("GET shares a document and PUT has it alone", async (scene) => {
+  const { locker } = scene.process();
+  const [readers, all] = [new Overlap(), new Overlap()];
+  const app = new Hono()
+    .get("/", serialize({ locker, key, mode: "shared" }), async (c) => {
+      await Promise.all([readers.during(100), all.during(100)]);
+      return ok(c);
+    })
+    .put("/", serialize({ locker, key }), async (c) => {
+      const others = all.now;
+      await all.during(20);
+      return c.json(others + all.now);
+    });
+  const replies = await Promise.all(
+    ["GET", "GET", "PUT", "GET", "PUT"].map((method) => summary(app.request("/", { method }))),
+  );
+  assertEquals([replies[2], replies[4], readers.most], ["200 0", "200 0", 2]);
+});
+
+virtualTest("a handler that throws frees the key", async (scene) => {
+  const { locker } = scene.process();
+  const app = new Hono().onError(byCode).get("/", serialize({ locker, key, wait: 0 }), () => JSON.parse(""));
+  for (const _ of times(2, String)) assertEquals(await summary(app.request("/")), "500 SyntaxError");
+});
+
+virtualTest("a lease that the request has released does not count as held", async (scene) => {
+  const { locker } = scene.process();
+  const guard = serialize({ locker, key });
+  const app = new Hono().get("/", guard, (c, next) => c.var.lease.release().then(next), guard, async (c) => {
+    return c.json(await locker.tryAcquire(key));
+  });
+  assertEquals(await summary(app.request("/")), "200 null");
+});
 
 test("requests with one key run one at a time, with a typed lease", async ({ locker }) => {
   const overlap = new Overlap();
@@ -72,30 +127,6 @@ test("onBusy and onStoreError replace those, and run goes on unlocked", async ({
   assertEquals(await summary(app.request("/")), "502 unauthorized");
 });
 
-test("a lease lost mid-handler replaces the response, keeping only the earlier headers", async ({ locker }) => {
-  const brief = { locker, key, ttl: 150, renew: false };
-  const slow = async (c: Context) => {
-    await aborted(c.var.lease.signal);
-    c.header("Set-Cookie", "paid=1");
-    return c.req.query("throw") ? JSON.parse("") : c.text("paid");
-  };
-  const app = new Hono().onError(byCode)
-    .use((c, next) => (c.header("Access-Control-Allow-Origin", "*"), next()))
-    .get("/default", serialize(brief), slow)
-    .get("/hook", serialize({ ...brief, onLost: (c) => c.text("sorry", 409) }), slow);
-  for (const [path, expected] of [["/default", "500 lost"], ["/hook", "409 sorry"]]) {
-    const response = await app.request(path);
-    const headers = ["set-cookie", "access-control-allow-origin"].map((name) => response.headers.get(name));
-    assertEquals([await summary(response), headers], [expected, [null, "*"]]);
-  }
-  assertEquals(await summary(app.request("/hook?throw=1")), "500 SyntaxError");
-});
-
-test("a handler that throws frees the key", async ({ locker }) => {
-  const app = new Hono().onError(byCode).get("/", serialize({ locker, key, wait: 0 }), () => JSON.parse(""));
-  for (const _ of times(2, String)) assertEquals(await summary(app.request("/")), "500 SyntaxError");
-});
-
 test("maxHold defaults to 10 minutes, unless the Locker has its own", async (world) => {
   for (const [maxHold, minutes] of [[undefined, 10], [1_800_000, 30]]) {
     const guard = serialize({ locker: world.lockerWith({ maxHold }), key, ttl: 3_600_000 });
@@ -105,7 +136,7 @@ test("maxHold defaults to 10 minutes, unless the Locker has its own", async (wor
 });
 
 test("the same key twice on one request does not wait for itself", async (world) => {
-  const twice = { locker: () => world.lockerWith({ wait: 0 }), key };
+  const twice = { locker: () => new Locker({ redis: world.redis, wait: 0 }), key };
   const app = new Hono().onError(byCode)
     .get("/same", serialize(twice), serialize(twice), ok)
     .get("/more", serialize(twice), serialize({ ...twice, key: [key, "other"] }), (c) => c.json(c.var.lease.keys))
@@ -113,24 +144,6 @@ test("the same key twice on one request does not wait for itself", async (world)
   assertEquals((await world.cost(async () => assertEquals(await summary(app.request("/same")), "200 ok"))).requests, 2);
   assertEquals(await summary(app.request("/more")), '200 ["secret-key","other"]');
   assertEquals(await summary(app.request("/upgrade")), "500 deadlock");
-});
-
-test("GET shares a document and PUT has it alone", async ({ locker }) => {
-  const [readers, all] = [new Overlap(), new Overlap()];
-  const app = new Hono()
-    .get("/", serialize({ locker, key, mode: "shared" }), async (c) => {
-      await Promise.all([readers.during(100), all.during(100)]);
-      return ok(c);
-    })
-    .put("/", serialize({ locker, key }), async (c) => {
-      const others = all.now;
-      await all.during(20);
-      return c.json(others + all.now);
-    });
-  const replies = await Promise.all(
-    ["GET", "GET", "PUT", "GET", "PUT"].map((method) => summary(app.request("/", { method }))),
-  );
-  assertEquals([replies[2], replies[4], readers.most], ["200 0", "200 0", 2]);
 });
 
 test("semaphores, pools and owners work through serialize", async ({ locker }) => {
@@ -175,14 +188,6 @@ test("a client that leaves while queued leaves the queue, and only then is its s
     assertEquals((await world.locker.inspect(key)).waiters, []);
   });
   assertEquals(runs, 1);
-});
-
-test("a lease that the request has released does not count as held", async ({ locker }) => {
-  const guard = serialize({ locker, key });
-  const app = new Hono().get("/", guard, (c, next) => c.var.lease.release().then(next), guard, async (c) => {
-    return c.json(await locker.tryAcquire(key));
-  });
-  assertEquals(await summary(app.request("/")), "200 null");
 });
 
 test("stacked locks pass a waiter on both keys, who is waiting for the first", async (world) => {

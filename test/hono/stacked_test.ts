@@ -1,4 +1,5 @@
-import { assert, assertEquals, assertThrows } from "@std/assert";
+import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
+import { Redis } from "@upstash/redis";
 import { type Context, Hono } from "hono";
 import { every, except } from "hono/combine";
 import { HTTPException } from "hono/http-exception";
@@ -6,7 +7,8 @@ import { methodOverride } from "hono/method-override";
 import { streamText } from "hono/streaming";
 import { timeout } from "hono/timeout";
 import { validator } from "hono/validator";
-import { type Lease, LockLostError, serialize } from "../../mod.ts";
+import { idempotent, type Lease, Locker, LockLostError, serialize } from "../../mod.ts";
+import { post } from "../http/support.ts";
 import { assertCovered, virtualTest, waiting } from "../support/virtual.ts";
 import { Overlap, sleep, times } from "../support/wait.ts";
 
@@ -215,7 +217,60 @@ virtualTest("a request that a handler sends through the app with its own env wai
 });
 
 virtualTest("a form's handler that sends a request to its own path does not share its lease with it", async (scene) => {
-  const app = new Hono().use(serialize({ locker: scene.process().locker, key: "k", wait: 0 }), pass);
-  app.get("/", (c) => c.text("entered")).post("/", (c) => app.request("/", {}, c.env));
-  assertEquals((await app.request("/", { method: "POST", body: new URLSearchParams("a=1") }, {})).status, 429);
+  const guard = serialize({ locker: scene.process().locker, key: "k", wait: 0 });
+  for (const method of ["GET", "POST", "DELETE"]) {
+    for (const shape of ["flat", "sub-app", "sub-app with onError"]) {
+      const [app, sub] = [new Hono(), new Hono()];
+      if (shape.endsWith("onError")) sub.onError((_, c) => c.text("", 500));
+      (shape === "flat" ? app : sub).use(guard, methodOverride({ app })).all("/", async (c, _next) => {
+        if (c.req.query("inner")) return c.text("entered");
+        const body = method === "GET" ? null : new URLSearchParams("a=1");
+        return c.json((await app.request("/?inner=1", { method, body }, c.env)).status);
+      });
+      app.route("/", sub);
+      for (const form of ["a=1", "_method=PUT", "_method=delete"]) {
+        const response = await app.request("/", { method: "POST", body: new URLSearchParams(form) }, {});
+        assertEquals(await response.json(), 429, `${method} from ${form}, ${shape}`);
+      }
+    }
+  }
+});
+
+virtualTest("a guard whose client keeps a sync token of its own asks the store before it enters", async (scene) => {
+  const { link } = scene.process();
+  const lockerWith = (token: string) => {
+    const redis = new Redis({ url: link.url, token: "token", readYourWrites: Boolean(token) });
+    return new Locker({
+      redis: Object.defineProperty(redis, "readYourWritesSyncToken", { get: () => token, set() {} }),
+    });
+  };
+  const outer = lockerWith("a");
+  const guards = [
+    (locker: Locker) => serialize({ locker, key: "k" }),
+    (locker: Locker) => idempotent({ locker, scope: "s" }),
+  ];
+  for (const guard of guards) {
+    const asks = await Array.fromAsync([outer, lockerWith(""), lockerWith("b")], async (inner, key) => {
+      let before = 0;
+      const mark = (_: Context, next: () => Promise<void>) => (before = link.log.length, next());
+      const app = new Hono().use(...[guard(outer), mark, guard(inner)] as never[]).post(
+        "/",
+        (c) => c.json(link.log.length > before),
+      );
+      return await (await app.fetch(post("/", { key: `${key}` }))).json();
+    });
+    assertEquals(asks, [false, false, true]);
+  }
+});
+
+virtualTest("a handler can detach its lease for a single resume", async (scene) => {
+  const { locker } = scene.process();
+  const app = new Hono().get(
+    "/",
+    serialize({ locker, key: "k" }),
+    async (c) => c.json(await c.var.lease.detach({ singleUse: true })),
+  );
+  const handle = await (await app.request("/")).json();
+  await using _lease = await locker.resume(handle);
+  await assertRejects(() => locker.resume(handle), LockLostError);
 });

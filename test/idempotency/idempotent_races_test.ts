@@ -2,7 +2,6 @@ import { assert, assertEquals } from "@std/assert";
 import { type Context, Hono } from "hono";
 import { streamSSE } from "hono/streaming";
 import { methodOverride } from "hono/method-override";
-import { timeout } from "hono/timeout";
 import { idempotent } from "../../mod.ts";
 import { secondsLeft, virtualTest, waiting } from "../support/virtual.ts";
 import { sleep, times } from "../support/wait.ts";
@@ -135,55 +134,6 @@ virtualTest("late copies of a failed attempt's requests do not block its correct
     await sleep(delay + 100);
     assertEquals(await summary(app.fetch(post("/", { key: `${delay}`, body: "good" }))), "200 attempt 2");
   }
-});
-
-virtualTest(
-  "a handler that a later timeout() has answered for is told, and its retry waits out the ttl",
-  async (scene) => {
-    let signal!: AbortSignal;
-    const app = new Hono().post("/", idempotent({ locker: scene.process().locker, scope: "s" }), timeout(100), (c) => {
-      signal = c.var.idempotency!.lease.signal;
-      return slowly(c.var.idempotency!.attempt === 1 ? 500 : 0)(c);
-    });
-    assertEquals([(await app.fetch(post())).status, signal.aborted, await summary(app.fetch(post()))], [
-      504,
-      true,
-      "409",
-    ]);
-    await sleep(10_000);
-    assertEquals(await summary(app.fetch(post())), "200 attempt 2");
-  },
-);
-
-virtualTest("a handler that succeeds after an earlier timeout() has answered does not run again", async (scene) => {
-  const { locker } = scene.process();
-  const handlers: [string, (c: Context) => Response, retry: string][] = [
-    ["built", (c) => c.text("charged", 201), "201* charged"],
-    ["raw", () => new Response("charged"), "410"],
-    ["refused", (c) => c.text("no funds", 402), "200 again"],
-    ["thrown", () => JSON.parse(""), "200 again"],
-  ];
-  for (const [key, respond, retry] of handlers) {
-    const app = new Hono().onError((_, c) => c.text("late", 504));
-    app.post(
-      "/",
-      timeout(300),
-      idempotent({ locker, scope: "s" }),
-      async (c) => c.var.idempotency!.attempt > 1 ? c.text("again") : await sleep(500).then(() => respond(c)),
-    );
-    assertEquals(await summary(app.fetch(post("/", { key }))), "504 late");
-    await sleep(1_000);
-    assertEquals(await summary(app.fetch(post("/", { key }))), retry, key);
-  }
-});
-
-virtualTest("an error that slow middleware reports still frees the key", async (scene) => {
-  const app = guarded(scene.process().locker).use(async (c, next) => {
-    await next();
-    await sleep(50);
-    if (c.error) c.res = c.text("reported", 500);
-  }).post("/", (c) => c.var.idempotency!.attempt > 1 ? attempt(c) : JSON.parse(""));
-  assertEquals([await summary(app.fetch(post())), await summary(app.fetch(post()))], ["500 reported", "200 attempt 2"]);
 });
 
 virtualTest(

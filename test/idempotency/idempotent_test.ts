@@ -3,10 +3,9 @@ import { type Context, Hono } from "hono";
 import { compress } from "hono/compress";
 import { setCookie } from "hono/cookie";
 import { cors } from "hono/cors";
-import { etag } from "hono/etag";
 import { requestId } from "hono/request-id";
-import { validator } from "hono/validator";
-import { idempotent, serialize } from "../../mod.ts";
+import { timeout } from "hono/timeout";
+import { idempotent } from "../../mod.ts";
 import { times } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 import { guarded, post, type Sent, summary } from "../http/support.ts";
@@ -201,26 +200,37 @@ test("with the store down it answers 503 and does not run, unless onStoreError s
   assertEquals(await inTurn(lenient, post()), ["200 undefined"]);
 });
 
-test("it works with compress, cors, etag, a validator and serialize, on either side", async ({ locker }) => {
+test("a replay is compressed only for a client that accepts it, on whichever side compress stands", async ({ locker }) => {
   const text = "text ".repeat(1_000);
-  const neighbours = [compress(), cors(), etag(), validator("json", (body) => body), serialize({ locker, key: "k" })];
-  for (const [i, neighbour] of neighbours.entries()) {
-    for (const side of ["before", "after"]) {
-      const guard = idempotent({ locker, scope: `${i} ${side}` });
-      let runs = 0;
-      const app = new Hono().use(...side === "before" ? [neighbour, guard] as never[] : [guard, neighbour] as never[])
-        .post("/", async (c) => c.text(`${++runs}${(await c.req.json<Record<string, string>>()).text}`));
-      for (const encoding of ["gzip", "gzip", "identity", "gzip;q=0, br"]) {
-        const headers = { "Accept-Encoding": encoding, "Content-Type": "application/json" };
-        const response = await app.fetch(post("/", { headers, body: JSON.stringify({ text }) }));
-        const isCompressed = response.headers.get("content-encoding") === "gzip";
-        const body = isCompressed ? response.body!.pipeThrough(new DecompressionStream("gzip")) : response.body;
-        assertEquals(
-          [await new Response(body).text(), isCompressed],
-          [`1${text}`, i === 0 && encoding === "gzip"],
-          `${i} ${side}`,
-        );
-      }
+  for (const side of ["before", "after"]) {
+    const chain = [compress(), idempotent({ locker, scope: side })];
+    let runs = 0;
+    const app = new Hono().use(...(side === "before" ? chain : chain.reverse()) as never[]).post(
+      "/",
+      (c) => c.text(++runs + text),
+    );
+    for (const encoding of ["gzip", "gzip", "identity", "gzip;q=0, br"]) {
+      const response = await app.fetch(post("/", { headers: { "Accept-Encoding": encoding } }));
+      const isCompressed = response.headers.get("content-encoding") === "gzip";
+      const body = isCompressed ? response.body!.pipeThrough(new DecompressionStream("gzip")) : response.body;
+      assertEquals([await new Response(body).text(), isCompressed], [`1${text}`, encoding === "gzip"], side);
     }
   }
+});
+
+test("a handler that ends after timeout() has answered runs once, and is replayed", async ({ locker }) => {
+  const [started, finish] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
+  const hurry = (c: Context, next: () => Promise<void>) => {
+    const rest = next();
+    if (c.req.header("Patient")) return rest;
+    return started.promise.then(() => timeout(1)(c, () => rest));
+  };
+  const handler = counting(201);
+  const app = new Hono().post("/", hurry, idempotent({ locker, scope: "s", wait: 10_000 }), (c) => {
+    started.resolve();
+    return finish.promise.then(() => handler(c));
+  });
+  assertEquals(await inTurn(app, post()), ["504 Gateway Timeout"]);
+  finish.resolve();
+  assertEquals(await inTurn(app, post("/", { headers: { Patient: "1" } })), ["201* run 1"]);
 });

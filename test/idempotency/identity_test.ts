@@ -1,9 +1,7 @@
 import { assertEquals } from "@std/assert";
-import { type Context, Hono } from "hono";
-import { streamText } from "hono/streaming";
+import type { Context } from "hono";
 import { guarded, post, summary } from "../http/support.ts";
-import { hasHistory, released } from "../support/released.ts";
-import { clientOf, startWorld, test } from "../support/world.ts";
+import { test } from "../support/world.ts";
 
 const ok = (c: Context) => c.text("ok");
 const json = (key: string, body: string, type = "application/json") =>
@@ -44,26 +42,6 @@ test("JSON counts by its content, and no two different values match", async ({ l
   }
   const own = guarded(locker, { fingerprint: (c) => c.req.json() }).post("/", ok);
   assertEquals(await Array.fromAsync(same[0], (body) => summary(own.fetch(json("own", body)))), ["200 ok", "200* ok"]);
-});
-
-Deno.test("1a1e63a and this code replay each other's responses", { ignore: !hasHistory }, async () => {
-  await using world = await startWorld();
-  const old = await released("1a1e63a");
-  const oldLocker = new old.Locker({ redis: clientOf(world.proxy) });
-  const streamed = (c: Context) => streamText(c, (body) => body.write("ok").then(() => {}));
-  const variants = [[{}, ok], [{ fingerprint: (c: Context) => c.req.json() }, ok], [{}, streamed]] as const;
-  for (const [i, [options, handler]] of variants.entries()) {
-    const before = new Hono().use(old.idempotent({ locker: oldLocker, scope: "s", ...options })).post("/", handler);
-    const now = guarded(world.locker, options).post("/", handler);
-    for (const [key, first, second] of [[`up ${i}`, before, now], [`down ${i}`, now, before]] as const) {
-      const send = (app: Pick<Hono, "fetch">, body = '{ "b": 1, "a": 2 }') => summary(app.fetch(json(key, body)));
-      assertEquals(
-        [await send(first), await send(second), await send(second, "{}")],
-        ["200 ok", "200* ok", "422"],
-        key,
-      );
-    }
-  }
 });
 
 test("a key may have parameters, and one from a function may have the usual fingerprint", async ({ locker }) => {

@@ -79,8 +79,9 @@ export class VirtualTime implements Disposable {
     this.replace(performance, "now", () => this.now * machine().clocks.rate);
     this.replace(Math, "random", random.next);
     this.replace(crypto, "randomUUID", () => [8, 4, 4, 4, 12].map(hex).join("-"));
-    this.replace(crypto.subtle, "digest", (name: string, data: ArrayBuffer | Uint8Array) => {
-      const hash = createHash(name.replace("-", "")).update(new Uint8Array(data));
+    this.replace(crypto.subtle, "digest", (algorithm: AlgorithmIdentifier, data: ArrayBuffer | Uint8Array) => {
+      const name = typeof algorithm === "string" ? algorithm : algorithm.name;
+      const hash = createHash(name.replace("-", "")).update(ArrayBuffer.isView(data) ? data : new Uint8Array(data));
       return Promise.resolve(new Uint8Array(hash.digest()).buffer);
     });
     this.replace(globalThis, "setTimeout", (callback: () => void, ms = 0) => {

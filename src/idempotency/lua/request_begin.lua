@@ -13,6 +13,9 @@ local STREAMING = 30000
 local head, response = Stored.read()
 
 local function isSameRequest()
+  if head.value and Stored.terms.value then
+    return head.value == Stored.terms.value
+  end
   local fingerprint, content = Stored.terms.fingerprint, Stored.terms.content
   return head.fingerprint == fingerprint
     or head.fingerprint == ""

@@ -94,7 +94,7 @@ const RESPONSES = {
   "c.status": [(c) => (c.status(202), c.header("X-Order", "1"), c.text("accepted"))],
   "c.notFound": [(c) => c.notFound(), { retry: "runs" }],
   "HTTPException": [fail(new HTTPException(403, { message: "no" })), { retry: "runs" }],
-  "late HTTPException": [() => sleep(20).then(fail(new HTTPException(504))), { retry: "runs" }],
+  "late HTTPException": [() => sleep(20).then(fail(new HTTPException(422))), { retry: "runs" }],
   "thrown redirect": [() => fail(new HTTPException(303, { res: new Response(null, { status: 303 }) }))()],
   "stream": [(c) => stream(c, write), { streams: true, untyped: true }],
   "streamText": [(c) => streamText(c, write), { streams: true }],

@@ -1,6 +1,6 @@
 -- What is stored for an idempotency key: the mark, a line of JSON, and for a state of "done", the response.
--- The JSON is `{ state, fingerprint, content?, attempt, by, at, leased? }`. `content` is a second fingerprint, of what
--- a JSON body means. `by` is the lease that wrote it. `leased` says that this lease lasts as long as the stream, which
+-- The JSON is `{ state, fingerprint, content?, value?, attempt, by, at, leased? }`. ../../fingerprint.ts explains the
+-- three hashes. `by` is the lease that wrote it. `leased` says that this lease lasts as long as the stream, which
 -- earlier versions' did not. `state` is
 --   running    a handler has begun. It may have crashed since
 --   free       it ended with a response that was not final
@@ -17,7 +17,7 @@ local MARK = "edge-lock/1 "
 
 local Stored = {}
 
--- `{ channel, fingerprint, content?, keep, running }`. The last two are how long an ending and a beginning are kept.
+-- The hashes, `channel`, and how long an ending and a beginning are kept: `keep` and `running`.
 Stored.terms = cjson.decode(Step.args[1])
 Stored.me = Tombstones.idOf(Request.token)
 
@@ -39,6 +39,7 @@ function Stored.write(state, attempt, response, life)
     state = state,
     fingerprint = Stored.terms.fingerprint,
     content = Stored.terms.content,
+    value = Stored.terms.value,
     attempt = attempt,
     by = Stored.me,
     at = Clock.now,
