@@ -1,4 +1,5 @@
-import type { Entry, Section, Span } from "./types.ts";
+import { staleReads } from "../support/ledger.ts";
+import { type Entry, LEDGER_TTL, type Section, type Span } from "./types.ts";
 
 /** Gives each way in which a history breaks the promises. `flushes` are the times at which the data was deleted. */
 export function check(history: Entry[], flushes: Span[], clients: number): string[] {
@@ -41,6 +42,11 @@ export function check(history: Entry[], flushes: Span[], clients: number): strin
     const ids = counts.get(opened.key)!.filter(({ asked }) => asked < opened.at).map(({ id }) => id);
     if (new Set(ids).size < opened.count) report("a latch opened early", opened);
   }
+  // A holder that has lost its key without knowing writes while the next one reads.
+  const forced = new Set(of("forced").map(({ fence }) => fence));
+  const writes = of("wrote").filter(({ fence, asked, at }) => !forced.has(fence) && !flushIn(asked - LEDGER_TTL, at));
+  for (const pair of staleReads([...of("read"), ...writes])) report("a holder missed an earlier one's write", ...pair);
+
   if (of("finished").length < clients) violations.push(`only ${of("finished").length} of ${clients} clients finished`);
   return violations;
 }

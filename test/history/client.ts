@@ -2,9 +2,10 @@
 import { Redis } from "@upstash/redis";
 import { Hono } from "hono";
 import type { Lease, Locker, LockOptions } from "../../mod.ts";
+import { type Bank, BANKS, NoAnswer, Teller } from "../support/ledger.ts";
 import { seeded } from "../support/random.ts";
 import { sleep, times } from "../support/wait.ts";
-import { type Connection, type Entry, type Plan, wallClock } from "./types.ts";
+import { type Connection, type Entry, LEDGER_TTL, type Plan, wallClock } from "./types.ts";
 
 const plan: Plan = JSON.parse(Deno.args[0]);
 
@@ -15,6 +16,11 @@ Date.now = () => Math.floor(epoch + performance.now());
 
 const library: typeof import("../../mod.ts") = await import(plan.library);
 const history: Entry[] = [];
+const connect = (to: Connection) => new Redis({ ...to, retry: { retries: 2, backoff: () => 10 } });
+
+function expected(error: Error): void {
+  if (!(error instanceof library.LockError || error instanceof NoAnswer || error.name === "TimeoutError")) throw error;
+}
 
 class Client {
   #random;
@@ -25,7 +31,6 @@ class Client {
 
   constructor(private name: number, private calm: boolean) {
     this.#random = seeded(name);
-    const connect = (to: Connection) => new Redis({ ...to, retry: { retries: 2, backoff: () => 10 } });
     this.#locker = new library.Locker({
       redis: connect(calm ? plan.calm : plan.faulty),
       requestTimeout: calm ? 5_000 : 1_000,
@@ -35,15 +40,15 @@ class Client {
   }
 
   async run(): Promise<void> {
-    while (wallClock() < plan.stopAt) {
-      await this.#act(this.#random.pick(plan.kinds)).catch((error) => {
-        if (!(error instanceof library.LockError) && error?.name !== "TimeoutError") throw error;
-      });
-    }
+    while (wallClock() < plan.stopAt) await this.#act(this.#random.pick(plan.kinds)).catch(expected);
     // With the faults off, every kind of lease must come to everyone.
     await sleep(plan.stopAt + 200 - wallClock());
     this.#faultsOver = true;
-    for (const kind of plan.kinds) if (kind !== "latch") await this.#act(kind);
+    for (const kind of plan.kinds) {
+      // Responders still force the ledger's holders out.
+      if (kind === "ledger") await this.#act(kind).catch(expected);
+      else if (kind !== "latch") await this.#act(kind);
+    }
     history.push({ type: "finished" });
   }
 
@@ -97,6 +102,8 @@ class Client {
           key("job"),
         );
       }
+      case "ledger":
+        return this.#bank(pick(Object.keys(BANKS) as Bank[]));
       case "wrap":
         return this.#wrap(key("plain"), options);
       case "once":
@@ -137,6 +144,29 @@ class Client {
       const { keys, fence, slot } = lease;
       if (until) history.push({ ...terms, keys: [...keys], fence, slot, queued: this.#queued, from, until });
     };
+  }
+
+  #bank(bank: Bank): Promise<void> {
+    return new Teller({
+      bank,
+      isFenced: true,
+      // A forced lease goes on through its local turns, whose writes the next holder need not see.
+      forces: bank === "busy" ? 0 : 0.3,
+      random: this.#random,
+      connect: () => {
+        const clients = (bank === "quorum" ? plan.quorum : [this.calm ? plan.calm : plan.faulty]).map(connect);
+        return { redis: clients[0], locker: new library.Locker({ redis: clients, requestTimeout: 1_000 }) };
+      },
+      terms: () => ({ ttl: LEDGER_TTL, wait: 1_000 }),
+      roundTrip: 100,
+      now: wallClock,
+      onSection: () => history.push({ type: "banked" }),
+      onAccess: (access) => history.push(access),
+      onForce: (fence) => history.push({ type: "forced", fence }),
+      onViolation(promise, detail) {
+        throw new Error(`${promise}: ${JSON.stringify(detail)}`);
+      },
+    }).serve();
   }
 
   async #wrap(key: string, options: LockOptions): Promise<void> {

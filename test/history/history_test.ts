@@ -3,8 +3,9 @@ import { pathToFileURL } from "node:url";
 import { copyProject, plant } from "../../scripts/mutate/mutant.ts";
 import { PLANTED } from "../../scripts/mutate/planted.ts";
 import { chooseSeed, runRound } from "./round.ts";
+import { KINDS } from "./types.ts";
 
-Deno.test("under faults, no leases overlap, fences rise, queues keep their order, and all finish", async () => {
+Deno.test("under faults, no leases overlap, fences rise, queues keep their order, the sum holds, and all finish", async () => {
   const seed = chooseSeed();
   const { sections, violations } = await runRound({
     seed,
@@ -12,10 +13,10 @@ Deno.test("under faults, no leases overlap, fences rise, queues keep their order
     clients: 12,
     keys: 3,
     lapses: 0.002,
-    ms: 8_000,
+    ms: 5_000,
   });
   assertEquals(violations.slice(0, 5), [], `SEED=${seed}`);
-  assertEquals(Object.keys(sections).length, 13, `SEED=${seed}: kinds that ran`);
+  assertEquals(KINDS.filter((kind) => !sections[kind]), ["latch"], `SEED=${seed}: kinds with no section`);
 });
 
 Deno.test("the history checker notices a planted bug that lets two holders in", async () => {

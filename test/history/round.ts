@@ -1,4 +1,5 @@
 import { type Fault, startProxy } from "edge-lock/testing";
+import { type Bank, BANKS, checkBooks } from "../support/ledger.ts";
 import { runToEnd } from "../support/process.ts";
 import { seeded } from "../support/random.ts";
 import { sleep, times } from "../support/wait.ts";
@@ -22,6 +23,9 @@ const FAULTS: [Fault, rate: number, ms?: number][] = [
   ["reject-key-locking", 0.002],
 ];
 
+/** Deletes all of the library's keys at once, and leaves the ledger. */
+const DELETE_LOCKS = "for _, key in ipairs(redis.call('KEYS', 'edge-lock#*')) do redis.call('DEL', key) end";
+
 export interface Round extends Pick<Plan, "seed" | "clients" | "keys" | "lapses"> {
   processes: number;
   /** For how long the faults are on. */
@@ -42,6 +46,7 @@ export async function runRound(round: Round): Promise<{ sections: Record<string,
   for (const proxy of shaken) {
     for (const [fault, rate, ms] of FAULTS) proxy.inject(fault, { ms, when: () => random.chance(rate) });
   }
+  for (const proxy of [calm, faulty]) proxy.inject("stale-replica", { ms: 1_000 });
 
   const stopAt = wallClock() + ms;
   const address = ({ url, token }: Plan["calm"]) => ({ url, token });
@@ -58,7 +63,7 @@ export async function runRound(round: Round): Promise<{ sections: Record<string,
     await faulty.flushScripts();
     await sleep(200);
     const from = wallClock();
-    await faulty.flushData();
+    await faulty.command("EVAL", DELETE_LOCKS, 0);
     flushes.push({ from, until: wallClock() });
   }
   await sleep(stopAt - wallClock());
@@ -70,8 +75,20 @@ export async function runRound(round: Round): Promise<{ sections: Record<string,
   );
   const sections: Record<string, number> = {};
   for (const entry of history) if (entry.type === "section") sections[entry.kind] = (sections[entry.kind] ?? 0) + 1;
+  const banked = history.filter(({ type }) => type === "banked").length;
+  if (banked) sections.ledger = banked;
+
   const crashes = results.filter(({ code }) => code).map(({ stderr }) => `a process crashed: ${stderr}`);
-  return { sections, violations: [...crashes, ...check(history, flushes, processes * round.clients)] };
+  const violations = [...crashes, ...check(history, flushes, processes * round.clients)];
+  for (const bank of Object.keys(BANKS) as Bank[]) {
+    const { command } = bank === "quorum" ? quorum[0] : calm;
+    await checkBooks(
+      bank,
+      command,
+      (promise, detail) => violations.push(`not true that ${promise}: ${JSON.stringify(detail)}`),
+    );
+  }
+  return { sections, violations };
 }
 
 /** From `SEED`, to repeat a run, or else a new one. */

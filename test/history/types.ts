@@ -1,3 +1,5 @@
+import type { Access } from "../support/ledger.ts";
+
 /** What one client believed. Times are wall-clock milliseconds, which all processes and servers here share. */
 export interface Section {
   type: "section";
@@ -25,6 +27,9 @@ export type Entry =
   | { type: "value"; key: string; value: string; asked: number; at: number }
   | { type: "counted"; key: string; id: number; asked: number }
   | { type: "opened"; key: string; count: number; at: number }
+  | Access
+  | { type: "banked" }
+  | { type: "forced"; fence: number }
   | { type: "finished" };
 
 export interface Span {
@@ -69,6 +74,9 @@ export const KINDS = [
   "debounce",
   "idempotent",
   "job",
+  "ledger",
 ];
+
+export const LEDGER_TTL = 2_000;
 
 export const wallClock = (): number => Number(Temporal.Now.instant().epochNanoseconds / 1000n) / 1000;

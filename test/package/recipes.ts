@@ -26,8 +26,12 @@ const RUNNERS = {
 for (const [heading, command] of Object.entries(RUNNERS)) {
   Deno.test(`the testing recipe runs: ${heading}`, async () => {
     const { files, packages } = recipe(heading);
-    const folder = await newProject(scratch, packages, files);
-    assertMatch(await run(folder, command, { ...QUIET, NO_COLOR: "1" }), /Tests +\d+ passed|"numPassedTests":1/);
+    // Each test file runs twice, so that what one leaves behind would fail the other.
+    const again = Object.entries(files).filter(([name]) => name.includes(".test.")).map((
+      [name, code],
+    ) => [`again.${name}`, code]);
+    const folder = await newProject(scratch, packages, { ...files, ...Object.fromEntries(again) });
+    assertMatch(await run(folder, command, { ...QUIET, NO_COLOR: "1" }), /Tests +\d+ passed|"numPassedTests":2/);
   });
 }
 

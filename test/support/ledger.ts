@@ -43,6 +43,8 @@ export interface TellerOptions {
   bank: Bank;
   /** Where leases can be lost or writes come late, the accounts check fencing tokens. Otherwise the lock is all. */
   isFenced: boolean;
+  /** How likely a responder is to force a holder out. */
+  forces: number;
   random: Random;
   connect(): Connection;
   terms(): LockOptions;
@@ -51,7 +53,7 @@ export interface TellerOptions {
   now(): number;
   onSection(lease: Lease, what: string): void;
   onAccess(access: Access): void;
-  onForce?(fence: number): void;
+  onForce(fence: number): void;
   onViolation(promise: string, detail: unknown): void;
 }
 
@@ -95,7 +97,7 @@ export class Teller {
 
   /** Serves one request. It throws the lock's errors, and `NoAnswer`. */
   async serve(): Promise<void> {
-    const { bank, isFenced, random: { pick, chance } } = this.options;
+    const { bank, forces, random: { pick, chance } } = this.options;
     const pair = this.#pair();
     const keys = bank === "split" ? pair : this.#all;
     const transfer = (held: Held) => this.#transfer(held, bank === "split" ? pair : this.#pair());
@@ -128,7 +130,7 @@ export class Teller {
           await this.#deliverTwice(await lease.detach({ singleUse: true }), transfer);
         });
       case "force":
-        return isFenced && chance(0.5) ? await this.#force(keys[0]) : undefined;
+        return chance(forces) ? await this.#force(keys[0]) : undefined;
       default:
         return await this.#under((locker, terms) => locker.acquire(keys, terms), transfer);
     }
@@ -218,7 +220,7 @@ export class Teller {
     const { connect, random, roundTrip, onForce } = this.options;
     const [holder] = (await connect().locker.inspect(key)).holders;
     if (!holder) return;
-    onForce?.(holder.fence);
+    onForce(holder.fence);
     for (const _ of [1, 2]) {
       await connect().locker.forceRelease(key, { fence: holder.fence });
       await sleep(random.spread(1, roundTrip));

@@ -46,6 +46,7 @@ export function ledger(run: Run, only?: Bank): Workload {
     return new Teller({
       bank,
       isFenced,
+      forces: isFenced ? 0.5 : 0,
       random: scene.random,
       connect,
       terms: () => ({ ttl, wait: 60_000 }),
