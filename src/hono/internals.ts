@@ -8,7 +8,7 @@ const BUILDERS = ["status", "header", "body", "html", "json", "newResponse", "re
 
 /** What has happened to one request's context. */
 export class Watch {
-  /** How many errors the request has had. A first response of 400 or more counts as one. */
+  /** How many errors the request has had. If it has had none, a response of 400 or more counts as one. */
   failures = 0;
   /** The only failure came before any timer could fire. */
   failedAtOnce = false;
@@ -25,6 +25,7 @@ export class Watch {
   #resolveLateSuccess: (response: Response) => void = ignore;
   /** The responses that were built after the failure and not assigned, each with its twin. */
   #dropped = new Map<unknown, Response>();
+  /** The first failure's response is in place, so `onError` is no longer at work on it. */
   #hasAnswer = false;
   /** A timer has fired since the watch began, and since the failure's response was last used. */
   #isQuiet = false;
@@ -84,7 +85,7 @@ export class Watch {
 
   /** Hono reads `finalized` before it drops a result. When it ends a request, it reads `res` in the same statement. */
   #noteFinalizedRead(): void {
-    if (!this.#hasAnswer || !this.failures) return;
+    if (!this.#hasAnswer) return;
     this.isOutlived ||= this.#isQuiet && this.failures === 1;
     this.#hasJustReadFinalized = true;
     queueMicrotask(() => this.#hasJustReadFinalized = false);
@@ -97,7 +98,7 @@ export class Watch {
   }
 
   #noteAssigned(response: Response): void {
-    if (!this.#hasAnswer && !this.failures && response.status >= 400) this.noteError();
+    if (!this.failures && response.status >= 400) this.noteError();
     if (this.isSent && this.failures > 1) this.lateError ??= this.#dropped.get(response) ?? response;
     this.#dropped.delete(response);
     this.#hasAnswer = this.failures > 0;
@@ -120,7 +121,9 @@ export class Watch {
       const build = c[name];
       const value = (...args: unknown[]) => {
         if (this.#isPaused || !this.#hasAnswer) return Reflect.apply(build, c, args);
-        const clean = Reflect.apply(twin[name], twin, args);
+        const made = tolerate(() => [Reflect.apply(twin[name], twin, args)]);
+        if (!made) return this.unseen(() => Reflect.apply(build, c, args));
+        const [clean] = made;
         // Some versions throw here, once the failure's body has been read.
         const built = this.unseen(() => tolerate(() => Reflect.apply(build, c, args))) ?? clean;
         if (!(built instanceof Promise)) return this.#noteBuilt(built, clean);

@@ -16,6 +16,8 @@ import { offerToCopy, takeFromOriginal } from "./method_override.ts";
 
 /** The outermost `idempotent` of a request watches for all of its guards. */
 const watches = new WeakMap<Context, Watch>();
+/** The requests that are in a guard which has yet to let them through. */
+const heldBack = new WeakSet<Context>();
 
 export function toMiddleware(guard: Guard<IdempotentContext<[Context]>>): (c: Context, next: Next) => Promise<unknown> {
   return async (c, next) => {
@@ -25,9 +27,11 @@ export function toMiddleware(guard: Guard<IdempotentContext<[Context]>>): (c: Co
     const outer = own ?? stateOf(c.req.raw) ?? { held: [] };
     let hasStarted = false;
     let response;
+    heldBack.add(c);
     try {
       response = await guard(contextOf(c, outer, pattern, () => {
         hasStarted = true;
+        heldBack.delete(c);
         return next();
       }));
     } finally {
@@ -101,14 +105,14 @@ function contextOf(
       return (thrown) => {
         if (thrown) watch.noteError();
         if (isOutermost) watch.stop();
-        return thrown ? outcomeOf(watch, thrown) : outcomeOf(watch, c.error, c.res);
+        return thrown ? outcomeOf(c, watch, thrown) : outcomeOf(c, watch, c.error, c.res);
       };
     },
   };
 }
 
 /** What became of the handler, now that the guard's `next` has ended with this error or response. */
-function outcomeOf(watch: Watch, error: unknown, response?: Response): Outcome {
+function outcomeOf(c: Context, watch: Watch, error: unknown, response?: Response): Outcome {
   const { failures, isSent, isOutlived, late, replaced, lateError } = watch;
   if (late && (isSent || isOutlived)) return { status: "overtaken", response: late };
   // A response that was sent without the guard came from earlier middleware. One that has yet to be sent can be told
@@ -117,7 +121,7 @@ function outcomeOf(watch: Watch, error: unknown, response?: Response): Outcome {
   if (failures === 1 && isFromEarlier) return { status: "overtaken", response: replaced };
   // The error of a later timeout looks the same as a handler's own.
   const mayBeRunning = !watch.failedAtOnce && mayBeTimeout(error, lateError ? undefined : response);
-  if (mayBeRunning) return { status: "unknown", success: watch.lateSuccess };
+  if (mayBeRunning) return { status: "unknown", success: watch.lateSuccess, isHeldBack: heldBack.has(c) };
   return lateError ? { status: "overtaken", response: lateError } : { status: "answered" };
 }
 

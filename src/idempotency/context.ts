@@ -28,8 +28,11 @@ export type Outcome =
   | { status: "not started" }
   /** It has ended, but a timeout answered in its place. `response` is what it gave, if that could be seen. */
   | { status: "overtaken"; response?: Response }
-  /** It has failed, or a timeout has left it running. `success` resolves if it is then seen to succeed. */
-  | { status: "unknown"; success: Promise<Response> };
+  /**
+   * It has failed, or a timeout has left it running, or `isHeldBack` by an inner guard. `success` resolves if it is then
+   * seen to succeed.
+   */
+  | { status: "unknown"; success: Promise<Response>; isHeldBack: boolean };
 
 /** What `idempotent` needs of a framework, beyond what `serialize` does. */
 export interface IdempotentContext<Args extends unknown[]> extends RequestContext<Args> {

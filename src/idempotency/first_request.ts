@@ -65,7 +65,7 @@ export class FirstRequest<Args extends unknown[]> {
       if (!response) given.revoke();
       const outcome = this.#outcome(thrown, conclude?.(thrown));
       if (outcome.status !== "answered") await this.#endUnanswered(outcome);
-      else if (response) await this.#record(response).catch((error) => lease.report(error));
+      else if (response) await this.#record(response, outcome).catch((error) => lease.report(error));
       else await this.#end({ state: "free" });
       throw thrown;
     }
@@ -73,8 +73,10 @@ export class FirstRequest<Args extends unknown[]> {
     const { result, error, mayStillRun } = handled;
     const outcome = this.#outcome(result, conclude?.());
     if (mayStillRun) given.revoke();
-    if (outcome.status !== "answered") return await this.#endUnanswered(outcome).then(() => result);
-    await (isResponse(result) ? this.#record(result) : this.#end({ state: "unkept" }));
+    // Whoever threw an error, the app's `store` may say that its response is final.
+    const mayBeFinal = outcome.status === "answered" || outcome.status === "unknown" && !outcome.isHeldBack;
+    if (!mayBeFinal) return await this.#endUnanswered(outcome).then(() => result);
+    await (isResponse(result) ? this.#record(result, outcome) : this.#end({ state: "unkept" }));
 
     const loss = lease.loss ?? (this.#wasTooLate && new LockLostError(lease.key, "the store no longer has it"));
     if (loss && !error) return await afterLoss(context, this.options, { result, earlier: this.#earlier, loss });
@@ -103,12 +105,13 @@ export class FirstRequest<Args extends unknown[]> {
   }
 
   /** Ends the lease, at once or with the body, whatever goes wrong. */
-  async #record(response: Response): Promise<void> {
+  async #record(response: Response, outcome: Outcome): Promise<void> {
     let ending = byStatus(response);
     try {
       ending = await this.#judge(response, this.granted.lease.lossSignal);
     } finally {
-      await (ending.state === "streaming" ? this.#follow(response) : this.#end(ending));
+      if (ending.state === "free" && outcome.status === "unknown") await this.#endUnanswered(outcome);
+      else await (ending.state === "streaming" ? this.#follow(response) : this.#end(ending));
     }
   }
 

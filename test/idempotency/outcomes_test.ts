@@ -63,6 +63,11 @@ virtualTest("a thrown 5xx holds its retry up for a ttl at most, and only if it c
   assertEquals(await retried(chain, late((c) => c.text("", 504)), 0), ["504 ", "200 again"]);
 });
 
+virtualTest("a thrown 5xx is replayed if store says that it is final", async (scene) => {
+  const chain = [idempotent({ locker: scene.process().locker, scope: "s", store: () => true })];
+  assertEquals(await retried(chain, late(fail(502)), 0), ["502 ", "502* "]);
+});
+
 virtualTest("later middleware that throws after a success lets the retry run", async (scene) => {
   let commits = 0;
   const commit = (_: Context, next: () => Promise<void>) => next().then(() => void (commits++ || JSON.parse("")));
