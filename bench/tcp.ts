@@ -38,7 +38,7 @@ async function compare(delay: number): Promise<string> {
   const names = Object.keys(LIBRARIES);
   // Rates are taken in turns, after one turn to warm up, and the median is kept.
   const turns: Figures[][] = [];
-  while (turns.length < (delay ? 2 : 8)) {
+  while (turns.length < (delay ? 2 : 6)) {
     turns.push(await Array.fromAsync(names, (name) => freeKey(rig, connect(name), 400)));
   }
   const rtt = await roundTrip(connect(names[0]));
