@@ -12,6 +12,7 @@ const PARTS: Record<string, () => Promise<string>> = {
   shortcuts: async () => (await import("./shortcuts.ts")).shortcuts(),
   crowds: async () => (await import("./crowds.ts")).crowds(),
   stampedes: async () => (await import("./stampedes.ts")).stampedes(),
+  throttle: async () => (await import("./throttles.ts")).throttles(),
   backlogs: async () => (await import("./backlogs.ts")).backlogs(),
 };
 
