@@ -18,20 +18,28 @@ function recipe(heading: string): { files: Record<string, string>; packages: str
 }
 
 const RUNNERS = {
-  "Vitest, on fake timers": ["npx", "vitest", "run"],
-  "Vitest, inside workerd": ["npx", "vitest", "run"],
-  "Jest": ["node", "--experimental-vm-modules", "node_modules/.bin/jest", "--json"],
+  "Vitest, on fake timers": ["../node_modules/.bin/vitest", "run"],
+  "Vitest, inside workerd": ["../node_modules/.bin/vitest", "run"],
+  "Jest": ["--experimental-vm-modules", "../node_modules/.bin/jest", "--json"],
 };
+
+/** One install serves all the runners. Each recipe has a folder of its own below it. */
+const installed = await newProject(scratch, [
+  ...new Set(Object.keys(RUNNERS).flatMap((each) => recipe(each).packages)),
+]);
 
 for (const [heading, command] of Object.entries(RUNNERS)) {
   Deno.test(`the testing recipe runs: ${heading}`, async () => {
-    const { files, packages } = recipe(heading);
+    const { files } = recipe(heading);
     // Each test file runs twice, so that what one leaves behind would fail the other.
     const again = Object.entries(files).filter(([name]) => name.includes(".test.")).map((
       [name, code],
     ) => [`again.${name}`, code]);
-    const folder = await newProject(scratch, packages, { ...files, ...Object.fromEntries(again) });
-    assertMatch(await run(folder, command, { ...QUIET, NO_COLOR: "1" }), /Tests +\d+ passed|"numPassedTests":2/);
+    const folder = await newProject(installed, [], { ...files, ...Object.fromEntries(again) });
+    assertMatch(
+      await run(folder, ["node", ...command], { ...QUIET, NO_COLOR: "1" }),
+      /Tests +\d+ passed|"numPassedTests":2/,
+    );
   });
 }
 
