@@ -1,12 +1,13 @@
 // Each example is copied out of the checkout, and run by the commands in its README.
 import { assert, assertEquals, assertMatch } from "@std/assert";
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { basename } from "node:path";
 import { pathOf } from "../support/process.ts";
 import { sleep, times, until } from "../support/wait.ts";
 import { test, type World } from "../support/world.ts";
 import { copyExample, run } from "./project.ts";
 import { freePort, PATIENCE, QUIET, serve } from "./server.ts";
-import { scratch, tool, tools } from "./setup.ts";
+import { scratch, tarball, tool, tools } from "./setup.ts";
 
 /** The steps that the READMEs have in common. They are slow, so only one example runs them. */
 const INSTALL = `npm pack ${pathOf(".").slice(0, -1)}\nnpm install`;
@@ -60,14 +61,16 @@ for (const [name, expected] of Object.entries({ ...ON_WRANGLER, ...ON_DENO })) {
   });
 }
 
-Deno.test("the example tus runs by every command of its README", async () => {
+Deno.test("the example tus runs by its README, with its own install and store", async () => {
   const { folder, store, start, request, variables } = await readExample("tus", scratch);
-  await run(folder, ["sh", "-ec", INSTALL], QUIET);
+  // This stands for `npm pack`, whose build is the one that an install from a git URL runs.
+  cpSync(tarball, `${folder}/${basename(tarball)}`);
+  await run(folder, ["npm", "install"], QUIET);
   await using _store = serve(folder, store);
   const file = `${folder}/${variables}`;
   await until(() => existsSync(file) && readFileSync(file, "utf8").includes("TOKEN"), PATIENCE);
   await using app = serve(folder, start);
-  await assertAnswers(app, request, /201 Created/);
+  await assertAnswers(app, request, /^location: .*\/files\/\w+/im);
 });
 
 const ORDERS = `

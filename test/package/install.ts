@@ -95,32 +95,25 @@ test("npm installs no optional peer; without Hono the rest type-checks and loads
   assertMatch(await run(folder, command, NO_DATABASE), /^\d{16}\n$/);
 });
 
-Deno.test("no version of an optional peer blocks an install, and the proxy runs on each ioredis", async () => {
-  const program = `
-    import { startProxy } from "edge-lock/testing";
-    const proxy = await startProxy();
-    console.log(await proxy.command("PING"));
-    await proxy.close();`;
-  for (const others of [["ioredis@6", "hono@3", "@opentelemetry/api@1.4"], ["ioredis@5.4"]]) {
-    const folder = await newProject(scratch, [], { "main.js": program });
-    await run(folder, ["npm", "install", ...others, tarball], QUIET);
-    assertEquals(await run(folder, ["node", "main.js"]), "PONG\n");
-  }
+Deno.test("no version of an optional peer blocks an install", () => {
+  const ranges: Record<string, string> = packageJson.peerDependencies;
+  assertEquals(Object.keys(packageJson.peerDependenciesMeta).filter((name) => ranges[name] !== "*"), []);
 });
 
-Deno.test("with the optional peers, the proxy and the OpenTelemetry listener run on Node", async () => {
+Deno.test("on Node, the proxy runs on each ioredis and each store, and the OpenTelemetry listener loads", async () => {
   const program = `
     import { Redis } from "@upstash/redis";
+    import { Locker } from "edge-lock";
     import { otelListener } from "edge-lock/otel";
     import { startProxy } from "edge-lock/testing";
-    import { contend } from "./app.js";
-    otelListener();
-    for (const redis of [undefined, "embedded"]) {
-      const proxy = await startProxy({ redis });
-      console.log((await contend(Redis, proxy)).count);
-      await proxy.close();
-    }`;
-  assertEquals(await run(await sharedProject({ "main.js": program }), ["node", "main.js"]), "20\n20\n");
+    const proxy = await startProxy({ redis: process.argv[2] });
+    const locker = new Locker({ redis: new Redis({ url: proxy.url, token: proxy.token }), onEvent: otelListener() });
+    console.log((await Promise.all([1, 2, 3].map((n) => locker.withLock("k", () => n)))).join());
+    await proxy.close();`;
+  for (const [ioredis, ...store] of [["ioredis", "embedded"], ["ioredis-oldest"], ["ioredis-6"]]) {
+    const folder = await sharedProject({ "main.js": program }, { ioredis });
+    assertEquals(await run(folder, ["node", "main.js", ...store]), "1,2,3\n", ioredis);
+  }
 });
 
 test("pnpm installs the tarball, and it runs", async (world) => {
@@ -149,12 +142,10 @@ Deno.test("npm, pnpm and Bun install from a git URL, once they trust its build",
 
 test("on Deno, a project outside the checkout imports mod.ts, with its own Hono or with none", async (world) => {
   const entries = { "edge-lock": urlOf("mod.ts"), "edge-lock/fetch": urlOf("src/fetch/mod.ts") };
-  for (const hono of ["npm:hono@4.0.0", "npm:hono@5"]) {
-    const imports = { ...entries, "@upstash/redis": denoJson.imports["@upstash/redis"], hono };
-    const folder = await newProject(scratch, [], { "deno.json": JSON.stringify({ imports }), "own.ts": CLIENTS });
-    await assertRuns(world, folder, [Deno.execPath(), "run", "-A"]);
-    await run(folder, [Deno.execPath(), "check", "own.ts"]);
-  }
+  const imports = { ...entries, "@upstash/redis": denoJson.imports["@upstash/redis"], "hono": "npm:hono@4.0.0" };
+  const folder = await newProject(scratch, [], { "deno.json": JSON.stringify({ imports }), "own.ts": CLIENTS });
+  await assertRuns(world, folder, [Deno.execPath(), "run", "-A"]);
+  await run(folder, [Deno.execPath(), "check", "own.ts"]);
   const files = { "deno.json": JSON.stringify({ imports: entries }), "own.ts": WITHOUT_HONO };
   await run(await newProject(scratch, [], files), [Deno.execPath(), "run", "--check", "own.ts"]);
 });

@@ -30,6 +30,13 @@ interface Reply {
 }
 
 const WRAPPINGS = ["serialize", "idempotent", "both", "both, with options that read"];
+
+/** Stacking is the same everywhere, but for how a body is read twice. So only one run stacks the guards on every case. */
+function wrappingsFor({ send }: Case, isFullRun: boolean): string[] {
+  if (isFullRun) return WRAPPINGS;
+  return ["serialize", "idempotent", ...send?.body ? ["both, with options that read"] : []];
+}
+
 const TYPE = "content-type";
 const FRAMING = ["content-length", "transfer-encoding"];
 
@@ -111,7 +118,9 @@ function without(reply: Reply, ...names: string[]): Reply {
   };
 }
 
-async function findDifferences(origin: string, runtime: Runtime, forms: Record<string, unknown[]>): Promise<string[]> {
+async function findDifferences(origin: string, runtime: Runtime, hono: string): Promise<string[]> {
+  const forms: Record<string, unknown[]> = { hono: HONO_CASES, fetch: hono === "4" ? FETCH_CASES : [] };
+  const isFullRun = runtime === "Deno" && hono === "4";
   const differences: string[] = [];
   const compare = (what: string, actual: unknown, expected: unknown) => {
     const show = (value: unknown) => Deno.inspect(value, { strAbbreviateSize: 60, breakLength: Infinity, depth: 5 });
@@ -126,7 +135,7 @@ async function findDifferences(origin: string, runtime: Runtime, forms: Record<s
     const bare = await send(url, "bare", each);
     // A case whose bare handler fails by accident would prove nothing.
     if (each.retry !== "runs") compare(`${each.path} ${each.name}, bare`, bare.status < 400 || bare, true);
-    for (const wrapping of WRAPPINGS) {
+    for (const wrapping of wrappingsFor(each, isFullRun)) {
       const what = `${each.path} ${each.name}, under ${wrapping}`;
       const ignored = each.streams ? FRAMING : [];
       compare(what, without(await send(url, wrapping, each), ...ignored), without(bare, ...ignored));
@@ -150,8 +159,9 @@ async function findDifferences(origin: string, runtime: Runtime, forms: Record<s
     }
   }));
   const seen: Record<string, unknown[]> = await (await fetch(`${origin}/seen`)).json();
-  for (const { path, name, retry } of cases) {
-    for (const wrapping of WRAPPINGS) {
+  for (const each of cases) {
+    const { path, name, retry } = each;
+    for (const wrapping of wrappingsFor(each, isFullRun)) {
       const runs = retry === "runs" && wrapping !== "serialize" ? 2 : 1;
       const expected = times(runs, () => seen[`${path} bare`]?.[0]);
       compare(`what the handler of ${name} saw, under ${wrapping}`, seen[`${path} ${wrapping}`], expected);
@@ -213,8 +223,7 @@ for (const [runtime, hono] of RUNS) {
   test(`the guards are invisible on ${runtime} with Hono ${hono}, replay once, and leave no lock`, async (world) => {
     await using server = await start(runtime, await bundle(runtime, hono), world);
     await until(() => fetch(`${server.url}/seen`).then((reply) => reply.json(), () => false), 60_000);
-    const forms = { hono: HONO_CASES, fetch: hono === "4" ? FETCH_CASES : [] };
-    const differences = await findDifferences(server.url, runtime, forms);
+    const differences = await findDifferences(server.url, runtime, hono);
     assert(!differences.length, differences.join("\n"));
     await Promise.all([leaveStream(server.url), outlastTimeout(server.url)]);
     // Local workerd does not report a hang-up.

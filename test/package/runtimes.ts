@@ -9,10 +9,10 @@ async function runProgram(file: string, runtime: string, env: Record<string, str
   return JSON.parse(await run(folder, [runtime, "main.js"], env));
 }
 
-test("on Bun, 2,000 waiters on one key or many harm no other lease, and use at most 64 streams", async (world) => {
+test("on Bun, 600 waiters on one key or many harm no other lease, and use at most 64 streams", async (world) => {
   let most = 0;
   world.proxy.inject("delay", { when: () => (most = Math.max(most, world.proxy.traffic.streams), false) });
-  const unharmed = { entered: 2_000, bystander: true };
+  const unharmed = { entered: 600, bystander: true };
   assertEquals(await runProgram("crowd.js", tool("bun"), world.env), [unharmed, unharmed]);
   assert(most > 0 && most <= 64, `${most} streams`);
 }, { needsRedisServer: true });

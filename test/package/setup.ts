@@ -23,6 +23,8 @@ const PACKAGES = {
   "upstash-oldest": "npm:@upstash/redis@1.25.0",
   "hono-oldest": "npm:hono@4.0.0",
   "hono-5": "npm:hono@5",
+  "ioredis-oldest": "npm:ioredis@5.4",
+  "ioredis-6": "npm:ioredis@6",
   // The manual's recipes.
   "@sveltejs/kit": "2",
   "@sveltejs/vite-plugin-svelte": "5",

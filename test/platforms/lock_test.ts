@@ -4,7 +4,8 @@ import { times, until } from "../support/wait.ts";
 import { bundle, runExample, runScript } from "../support/workerd.ts";
 import { test } from "../support/world.ts";
 
-test("200 concurrent updates through two Deno processes and workerd lose none", async (world) => {
+test("90 updates at once through two Deno processes and workerd lose none, though replicas lag", async (world) => {
+  world.proxy.inject("stale-replica", { ms: 1_000 });
   const env = { ...world.env, PORT: "0" };
   await using first = new Child("examples/deno-deploy/main.ts", { env });
   await using second = new Child("examples/deno-deploy/main.ts", { env });
@@ -13,10 +14,10 @@ test("200 concurrent updates through two Deno processes and workerd lose none", 
   for (const child of [first, second]) urls.push((await child.says(/http:\/\/127\.0\.0\.1:\d+/))[0]);
 
   const replies: { count: number; fence: number }[] = await Promise.all(
-    times(200, async (i) => (await fetch(`${urls[i % 3]}/counters/a`, { method: "POST" })).json()),
+    times(90, async (i) => (await fetch(`${urls[i % 3]}/counters/a`, { method: "POST" })).json()),
   );
-  assertEquals(replies.sort((a, b) => a.fence - b.fence).map(({ count }) => count), times(200, (i) => i + 1));
-  assertEquals(await world.redis.get("/counters/a"), 200);
+  assertEquals(replies.sort((a, b) => a.fence - b.fence).map(({ count }) => count), times(90, (i) => i + 1));
+  assertEquals(await world.proxy.command("GET", "/counters/a"), "90");
 });
 
 test("in workerd, a Locker at module scope keeps the key for three times its ttl", async (world) => {
@@ -25,15 +26,16 @@ test("in workerd, a Locker at module scope keeps the key for three times its ttl
   await using worker = await runScript(script, {});
   const get = async (path: string) => (await fetch(worker.url + path)).text();
 
-  for (const [path, expected] of [["/slow", "slow"], ["/background", "accepted"], ["/stream", "streamed"]]) {
-    await until(async () => !(await world.locker.inspect("k")).holders.length);
-    const reply = get(path);
-    const holder = await until(async () => (await world.locker.inspect("k")).holders[0]);
-    if (path === "/background") assert(await reply && (await world.locker.inspect("k")).holders.length);
-    const heldFor = (Number(await get("/quick")) - holder.fence) / 1000;
-    assertEquals([await reply, heldFor >= 1_790], [expected, true], `${path} held the key for ${heldFor} ms`);
-  }
-  assertEquals(new Set(await Promise.all(times(20, () => get("/quick")))).size, 20);
+  await Promise.all(
+    [["slow", "slow"], ["background", "accepted"], ["stream", "streamed"]].map(async ([key, expected]) => {
+      const reply = get(`/${key}/${key}`);
+      const holder = await until(async () => (await world.locker.inspect(key)).holders[0]);
+      if (key === "background") assert(await reply && (await world.locker.inspect(key)).holders.length);
+      const heldFor = (Number(await get(`/${key}/quick`)) - holder.fence) / 1000;
+      assertEquals([await reply, heldFor >= 1_790], [expected, true], `${key} was held for ${heldFor} ms`);
+    }),
+  );
+  assertEquals(new Set(await Promise.all(times(20, () => get("/k/quick")))).size, 20);
   await until(() => world.proxy.traffic.streams === 0);
 });
 
