@@ -1,8 +1,12 @@
 // `deno task test [ARGS]`: `deno test -A --parallel ARGS`, which also works where JSR cannot be reached.
-// With HONO=5, it uses that version of Hono.
+// With HONO=5, it uses that version of Hono. It checks types only when given `--check`, or `--no-run` for that alone.
+import { existsSync, readdirSync } from "node:fs";
 import config from "../deno.json" with { type: "json" };
 
 const root = new URL("../", import.meta.url);
+const scratch = await Deno.makeTempDir();
+// Tests on real time often wait, so one job more than the cores keeps the machine busy.
+const jobs = Number(Deno.env.get("DENO_JOBS") ?? navigator.hardwareConcurrency + 1);
 
 async function canResolveAssert(): Promise<boolean> {
   const args = ["eval", 'import "@std/assert"'];
@@ -17,9 +21,18 @@ async function writeMap(overrides: Record<string, string>): Promise<string> {
     imports[name] = new URL(target, root).href;
     if (target.startsWith("npm:")) imports[`${name}/`] = `npm:/${target.slice(4)}/`;
   }
-  const path = await Deno.makeTempFile({ suffix: ".json" });
+  const path = `${scratch}/imports.json`;
   await Deno.writeTextFile(path, JSON.stringify({ imports }));
   return path;
+}
+
+/** Deno loads and warms up the code anew for each test file, which takes longer than most. So files go in groups. */
+async function writeGroups(): Promise<string[]> {
+  const names = readdirSync(new URL("test", root), { recursive: true, encoding: "utf8" });
+  const files = names.filter((name) => name.endsWith("_test.ts")).sort().map((name) => new URL(`test/${name}`, root));
+  const groups = Map.groupBy(files, (_, i) => `${scratch}/group_${i % (3 * jobs) + 1}.ts`);
+  for (const [path, group] of groups) await Deno.writeTextFile(path, group.map((url) => `import "${url}";\n`).join(""));
+  return [...groups.keys()];
 }
 
 const overrides: Record<string, string> = {};
@@ -28,9 +41,17 @@ if (!await canResolveAssert()) {
   console.log("JSR cannot be reached, so @std/assert is mapped to test/support/assert.ts.");
   overrides["@std/assert"] = "./test/support/assert.ts";
 }
-const map = Object.keys(overrides).length ? await writeMap(overrides) : undefined;
-const parallel = Deno.args.includes("--parallel") ? [] : ["--parallel"];
-const args = ["test", "-A", ...parallel, ...(map ? ["--import-map", map] : []), ...Deno.args];
-const { code } = await new Deno.Command(Deno.execPath(), { args, cwd: root }).spawn().status;
-if (map) await Deno.remove(map);
+const has = (flag: RegExp) => Deno.args.some((arg) => flag.test(arg));
+const args = [
+  "test",
+  "-A",
+  ...has(/^--parallel/) ? [] : ["--parallel"],
+  ...has(/^--(check|no-check|no-run)/) ? [] : ["--no-check"],
+  ...Object.keys(overrides).length ? ["--import-map", await writeMap(overrides)] : [],
+  ...Deno.args.some((arg) => existsSync(arg)) ? [] : await writeGroups(),
+  ...Deno.args,
+];
+const env = { DENO_JOBS: String(jobs) };
+const { code } = await new Deno.Command(Deno.execPath(), { args, cwd: root, env }).spawn().status;
+await Deno.remove(scratch, { recursive: true });
 Deno.exit(code);

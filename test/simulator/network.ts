@@ -59,10 +59,10 @@ export class Network {
   #links = new Map<string, Link>();
 
   constructor(private time: VirtualTime, private hasSyncTokens: boolean) {
-    time.replace(globalThis, "fetch", (url: string, init: RequestInit) => {
+    time.fake(globalThis, "fetch", (url: string, init: RequestInit) => {
       const { origin, pathname } = new URL(url);
       const link = this.#links.get(origin)!;
-      const client = Machine.current ?? new Machine(time);
+      const client = Machine.current!;
       link.requests++;
       if (this.isDown) return Promise.resolve(new Response("", { status: 502 }));
       if (pathname.startsWith("/subscribe/")) return this.#stream(link, client, pathname.slice(11), init.signal!);

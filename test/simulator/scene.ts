@@ -103,11 +103,13 @@ export async function inScene<T>(options: SceneOptions, play: (scene: Scene) => 
   for (const database of databases) stack.defer(database.close);
   const scene = new Scene(databases, options);
   stack.use(scene.time);
-  let isSettled = false;
-  const played = play(scene);
-  played.catch(() => {}).then(() => isSettled = true);
-  await scene.time.runUntil(() => isSettled, () => scene.afterStep?.());
-  if (!isSettled) throw new Error("the scene waits for something that will never happen");
-  await scene.windDown();
-  return await played;
+  return await new Machine(scene.time).run(async () => {
+    let isSettled = false;
+    const played = play(scene);
+    played.catch(() => {}).then(() => isSettled = true);
+    await scene.time.runUntil(() => isSettled, () => scene.afterStep?.());
+    if (!isSettled) throw new Error("the scene waits for something that will never happen");
+    await scene.windDown();
+    return await played;
+  });
 }

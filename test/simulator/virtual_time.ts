@@ -70,25 +70,26 @@ export class Machine {
 export class VirtualTime implements Disposable {
   #clock = createClock(0, Infinity);
   #undo: (() => void)[] = [];
-  #outside = new Machine(this);
 
   constructor(random: Random) {
-    const machine = () => Machine.current ?? this.#outside;
     const hex = (digits: number) => Array.from({ length: digits }, () => random.below(16).toString(16)).join("");
-    this.replace(Date, "now", () => machine().wallTime);
-    this.replace(performance, "now", () => this.now * machine().clocks.rate);
-    this.replace(Math, "random", random.next);
-    this.replace(crypto, "randomUUID", () => [8, 4, 4, 4, 12].map(hex).join("-"));
-    this.replace(crypto.subtle, "digest", (algorithm: AlgorithmIdentifier, data: ArrayBuffer | Uint8Array) => {
-      const name = typeof algorithm === "string" ? algorithm : algorithm.name;
-      const hash = createHash(name.replace("-", "")).update(ArrayBuffer.isView(data) ? data : new Uint8Array(data));
+    this.fake(Date, "now", () => Machine.current!.wallTime);
+    this.fake(performance, "now", () => this.now * Machine.current!.clocks.rate);
+    this.fake(Math, "random", random.next);
+    this.fake(crypto, "randomUUID", () => [8, 4, 4, 4, 12].map(hex).join("-"));
+    this.fake(crypto.subtle, "digest", (name: string, data: ArrayBuffer | Uint8Array) => {
+      const hash = createHash(name.replace("-", "")).update(new Uint8Array(data));
       return Promise.resolve(new Uint8Array(hash.digest()).buffer);
     });
-    this.replace(globalThis, "setTimeout", (callback: () => void, ms = 0) => {
-      const inContext = AsyncLocalStorage.bind(callback);
-      return { cancel: machine().schedule(Math.max(ms, 1) / machine().clocks.rate, inContext) };
+    this.fake(globalThis, "setTimeout", (callback: () => void, ms = 0) => {
+      const machine = Machine.current!;
+      return { cancel: machine.schedule(Math.max(ms, 1) / machine.clocks.rate, AsyncLocalStorage.bind(callback)) };
     });
-    this.replace(globalThis, "clearTimeout", (timer?: { cancel(): void }) => timer?.cancel());
+    const clearReal = clearTimeout;
+    this.replace(globalThis, "clearTimeout", (timer?: { cancel?(): void }) => {
+      if (timer?.cancel) timer.cancel();
+      else clearReal(timer as never);
+    });
   }
 
   /** True milliseconds since the start. */
@@ -119,6 +120,12 @@ export class VirtualTime implements Disposable {
       if (isDone() || !this.timers) return;
       this.#clock.next();
     }
+  }
+
+  /** Replaces a function for code that runs on a machine. What an earlier test has left running keeps the real one. */
+  fake(owner: object, name: string, fake: (...args: never[]) => unknown): void {
+    const real = Reflect.get(owner, name).bind(owner);
+    this.replace(owner, name, (...args: never[]) => Machine.current ? fake(...args) : real(...args));
   }
 
   replace(owner: object, name: string, value: unknown): void {

@@ -5,10 +5,7 @@ import type { Link } from "../simulator/network.ts";
 import { sleep } from "./wait.ts";
 import { inScene, type Scene, type SceneOptions } from "../simulator/scene.ts";
 
-/**
- * A test on virtual time. It ends by checking that each key expires. In a file, put these before any test on real time,
- * whose last requests would otherwise end inside the scene.
- */
+/** A test on virtual time. It ends by checking that each key expires. */
 export function virtualTest(name: string, play: (scene: Scene) => Promise<void>, options: SceneOptions = {}): void {
   Deno.test(name, () =>
     inScene(options, async (scene) => {

@@ -13,7 +13,8 @@ export function ledgerPlan({ upsets }: Plan, seed: number): Partial<Plan> {
   const turn = Math.floor(seed / 10);
   return {
     syncTokens: true,
-    stores: turn % 16 < 2 ? 3 : 1,
+    // A quorum has no queue, and many callers would do little but retry.
+    ...turn % 16 < 2 && { stores: 3, callers: 3, callsEach: 10 },
     upsets: turn % 2 ? upsets : upsets.filter((upset) => HARMLESS.includes(upset)),
   };
 }
