@@ -131,6 +131,7 @@ const SCENARIOS: Record<string, (thread: Thread) => Promise<void>> = {
 
   async "Stop before the provider has answered ends cleanly, and saves no reply"(thread) {
     const whole = thread.post("messages", thread.id).then(async (reply) => [reply.status, await reply.text()]);
+    whole.catch(() => {});
     const call = await thread.provider.asked(thread.id);
     await thread.stop();
     assertEquals([await whole, await thread.saved()], [[200, ""], [thread.id]]);
@@ -140,6 +141,7 @@ const SCENARIOS: Record<string, (thread: Thread) => Promise<void>> = {
   async "a new message stops the reply, and its own reply reads that one"(thread) {
     const first = await thread.begin();
     const second = thread.post("messages", `${thread.id} again`).then((reply) => reply.text());
+    second.catch(() => {});
     const call = await thread.provider.asked(`${thread.id} again`);
     await thread.assertStopped(first.call, "superseded");
     assertEquals(call.messages, [thread.id, "Hello", `${thread.id} again`]);
