@@ -28,7 +28,7 @@ const heartbeats: Workload = async (rig, locker) => {
 const SHORTCUTS: [name: string, call: string, workload: Workload][] = [
   ["`unused_key`: a lock on a new key", "takeUnusedKey()", newKeys],
   ["`lone_release`: a lock on a new key", "releaseAlone()", newKeys],
-  ["`crowd_heartbeat`: a heartbeat among 300", "heartbeatInCrowd()", heartbeats],
+  ["`heartbeat`: a heartbeat among 300", "heartbeat()", heartbeats],
 ];
 
 async function measure(rig: Rig, script: string, workload: Workload): Promise<string> {

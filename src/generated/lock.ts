@@ -5,76 +5,6 @@ import type { Script } from "../redis/script.ts";
 
 import * as redis from "./redis.ts";
 
-export const LOCK_CROWD_CHANGES: string = `local Changes = (function()
-local Changes = {}
-local MOST_ARGUMENTS = 2000
-local function append(list, first, second)
-list[#list + 1] = first
-list[#list + 1] = second
-end
-local function writeEntry(changes, id, entry)
-local terms = entry.ticket and Entries.askOf(entry) or entry
-if terms.meta then
-append(changes.fields, "meta:" .. id, terms.meta)
-terms.meta = nil
-end
-append(changes.fields, id, (entry.ticket and entry.ticket .. " " or "") .. cjson.encode(terms))
-end
-local function compareMembers(changes, before, after)
-for member, score in pairs(after) do
-if before[member] ~= score then
-append(changes.scores, integer(score), member)
-end
-end
-for member in pairs(before) do
-if not after[member] then
-table.insert(changes.oldMembers, member)
-end
-end
-end
-local function compareVacancies(changes, vacancies)
-local before = {}
-local after = {}
-for _, vacancy in ipairs(vacancies) do
-if vacancy.member then
-before[vacancy.member] = Index.VACANT + string.match(vacancy.member, "%d+")
-end
-if vacancy.first <= vacancy.last then
-after[Index.vacancyMember(vacancy)] = Index.VACANT + vacancy.first
-end
-end
-compareMembers(changes, before, after)
-end
-local function addCommands(commands, name, key, arguments)
-for first = 1, #arguments, MOST_ARGUMENTS do
-table.insert(commands, { name, key, unpack(arguments, first, math.min(first + MOST_ARGUMENTS - 1, #arguments)) })
-end
-end
-function Changes.commands(record, life)
-local changes = { fields = {}, oldFields = {}, scores = {}, oldMembers = {} }
-for id in pairs(record.touched) do
-local entry = record.byId[id]
-compareMembers(changes, record.crowd.stored[id] or {}, entry and Index.membersOf(entry) or {})
-if entry then
-writeEntry(changes, id, entry)
-else
-append(changes.oldFields, id, "meta:" .. id)
-end
-end
-compareVacancies(changes, record.crowd.vacancies)
-local commands = {}
-addCommands(commands, "HSET", "entriesKey", changes.fields)
-addCommands(commands, "PEXPIRE", "entriesKey", { life and integer(life) })
-addCommands(commands, "ZADD", "indexKey", changes.scores)
-addCommands(commands, "PEXPIRE", "indexKey", { life and integer(life) })
-addCommands(commands, "HDEL", "entriesKey", changes.oldFields)
-addCommands(commands, "ZREM", "indexKey", changes.oldMembers)
-return commands
-end
-return Changes
-end)()
-`;
-
 export const LOCK_CROWD_CROWD: string = `local Crowd = (function()
 local Crowd = {}
 local SPARE_LIFE = 30000
@@ -140,7 +70,7 @@ spill(record)
 end
 local longerLife = record.crowd.keptUntil < Clock.now + life and life + SPARE_LIFE or nil
 header.keptUntil = longerLife and Clock.now + longerLife or record.crowd.keptUntil
-local commands = Changes.commands(record, longerLife)
+local commands = Journal.commands(record, longerLife)
 if isNew then
 table.insert(commands, 1, { "DEL", "entriesKey" })
 table.insert(commands, 2, { "DEL", "indexKey" })
@@ -218,6 +148,70 @@ end)()
 
 export const LOCK_CROWD_JOURNAL: string = `local Journal = (function()
 local Journal = {}
+local MOST_ARGUMENTS = 2000
+local function append(list, first, second)
+list[#list + 1] = first
+list[#list + 1] = second
+end
+local function writeEntry(changes, id, entry)
+local terms = entry.ticket and Entries.askOf(entry) or entry
+if terms.meta then
+append(changes.fields, "meta:" .. id, terms.meta)
+terms.meta = nil
+end
+append(changes.fields, id, (entry.ticket and entry.ticket .. " " or "") .. cjson.encode(terms))
+end
+local function compareMembers(changes, before, after)
+for member, score in pairs(after) do
+if before[member] ~= score then
+append(changes.scores, integer(score), member)
+end
+end
+for member in pairs(before) do
+if not after[member] then
+table.insert(changes.oldMembers, member)
+end
+end
+end
+local function compareVacancies(changes, vacancies)
+local before = {}
+local after = {}
+for _, vacancy in ipairs(vacancies) do
+if vacancy.member then
+before[vacancy.member] = Index.VACANT + string.match(vacancy.member, "%d+")
+end
+if vacancy.first <= vacancy.last then
+after[Index.vacancyMember(vacancy)] = Index.VACANT + vacancy.first
+end
+end
+compareMembers(changes, before, after)
+end
+local function addCommands(commands, name, key, arguments)
+for first = 1, #arguments, MOST_ARGUMENTS do
+table.insert(commands, { name, key, unpack(arguments, first, math.min(first + MOST_ARGUMENTS - 1, #arguments)) })
+end
+end
+function Journal.commands(record, life)
+local changes = { fields = {}, oldFields = {}, scores = {}, oldMembers = {} }
+for id in pairs(record.touched) do
+local entry = record.byId[id]
+compareMembers(changes, record.crowd.stored[id] or {}, entry and Index.membersOf(entry) or {})
+if entry then
+writeEntry(changes, id, entry)
+else
+append(changes.oldFields, id, "meta:" .. id)
+end
+end
+compareVacancies(changes, record.crowd.vacancies)
+local commands = {}
+addCommands(commands, "HSET", "entriesKey", changes.fields)
+addCommands(commands, "PEXPIRE", "entriesKey", { life and integer(life) })
+addCommands(commands, "ZADD", "indexKey", changes.scores)
+addCommands(commands, "PEXPIRE", "indexKey", { life and integer(life) })
+addCommands(commands, "HDEL", "entriesKey", changes.oldFields)
+addCommands(commands, "ZREM", "indexKey", changes.oldMembers)
+return commands
+end
 function Journal.replay(record, commands)
 for _, command in ipairs(commands) do
 redis.call(command[1], record[command[2]], unpack(command, 3))
@@ -368,38 +362,90 @@ return Reader
 end)()
 `;
 
-export const LOCK_FAST_CROWD_HEARTBEAT: string = `local heartbeatInCrowd = (function()
-local function isQuiet(header)
-local isBusy = header.pending or header.unsettled or header.state.evicting or header.head == Request.token
+export const LOCK_FAST_HEARTBEAT: string = `local heartbeat = (function()
+local function smallHeader(text, ask)
+local state, queueStart = Formats.splitSmall(text)
+if not state then
+return nil
+end
+local head, alive = string.match(text, "^\\n(%S+) (%d+)", queueStart)
+local header = { state = state, head = head, headAlive = tonumber(alive), firstDeath = tonumber(alive) }
+header.tally = { limits = {} }
+header.queueStart = queueStart
+header.unsettled = state.unsettled
+for _, holder in ipairs(state.holders) do
+header.firstExpiry = math.min(header.firstExpiry or math.huge, holder.expires)
+header.tally.limits[tostring(holder.limit)] = true
+header.hasOwner = header.hasOwner or ask.owner and holder.owner == ask.owner
+end
+return header
+end
+local function isQuiet(header, ask)
+local notes = ask.grace and header.state.interruptions
+local isInterrupted = notes and Request.ticket <= notes[#notes].upTo
+local mayPass = header.hasOwner or ask.within or ask.passes and not header.tally.limits["1"]
+local mayEnter = mayPass or header.head == Request.token
+local isBusy = header.pending or header.unsettled or header.state.evicting or isInterrupted or mayEnter
 return not isBusy and math.min(header.firstExpiry or math.huge, header.firstDeath or 0) > Clock.now
 end
-local function heartbeatInCrowd()
+local function refreshInCrowd(position, _, ask)
+local indexKey = KEYS[2 * Request.locks + position]
+local family = ask.owner and integer(Index.familyScore(ask.owner))
+if family and redis.call("ZCOUNT", indexKey, family, family) > 0 then
+return nil
+end
+local score = integer(Index.ALIVE + Clock.now + Limits.ALIVE)
+if redis.call("ZADD", indexKey, "XX", "GT", "CH", score, Index.aliveMember(Request.token)) == 0 then
+return nil
+end
+local member = ask.polls and position == 1 and Index.queueMember(Request.ticket, Request.token)
+return member and redis.call("ZRANK", indexKey, member) or Limits.SMALL
+end
+local function refreshInSmall(position, header)
+local text, queueStart = Request.texts[position], header.queueStart
+local lineStart, offset = string.find(text, "\\n" .. Request.token .. " ", queueStart, true)
+local alive = offset and tonumber(string.match(text, "^%d+", offset + 1))
+if not alive or alive <= Clock.now then
+return nil
+end
+if alive < Clock.now + Limits.ALIVE - Limits.RECENT then
+redis.call("SETRANGE", KEYS[position], offset, integer(Clock.now + Limits.ALIVE))
+end
+local ahead = 0
+while position == 1 and queueStart < lineStart do
+ahead = ahead + 1
+queueStart = string.find(text, "\\n", queueStart + 1, true)
+end
+return ahead
+end
+local function heartbeat()
 if not Limits.FAST_PATHS or Request.kind ~= "heartbeat" then
 return nil
 end
 local ask = cjson.decode(ARGV[2])
 local answer = { status = "queued", ticket = Request.ticket, due = Limits.ALIVE, lastFence = "0" }
-for _, text in ipairs(Request.texts) do
-local header = text and Formats.crowdHeader(text)
-if not header or not isQuiet(header) or ask.owner or ask.within or ask.passes or ask.grace then
+local headers = {}
+for position, text in ipairs(Request.texts) do
+local header = text and (Formats.crowdHeader(text) or smallHeader(text, ask))
+if not header or not isQuiet(header, ask) then
 return nil
 end
-answer.due = math.min(answer.due, header.headAlive + Limits.GRACE - Clock.now)
+headers[position] = header
+local due = math.min(header.headAlive + Limits.GRACE, ask.passes and header.firstExpiry or math.huge)
+answer.due = math.min(answer.due, due - Clock.now)
 answer.lastFence = header.state.fence > answer.lastFence and header.state.fence or answer.lastFence
 end
-local score = integer(Index.ALIVE + Clock.now + Limits.ALIVE)
-for position = 1, Request.locks do
-local indexKey = KEYS[2 * Request.locks + position]
-if redis.call("ZADD", indexKey, "XX", "GT", "CH", score, Index.aliveMember(Request.token)) == 0 then
+for position, header in ipairs(headers) do
+local refresh = header.queueStart and refreshInSmall or refreshInCrowd
+local ahead = refresh(position, header, ask)
+if not ahead then
 return nil
 end
+answer.ahead = answer.ahead or ahead
 end
-answer.ahead = ask.polls
-and redis.call("ZRANK", KEYS[2 * Request.locks + 1], Index.queueMember(Request.ticket, Request.token))
-or Limits.SMALL
 return Reply.encode(answer)
 end
-return heartbeatInCrowd
+return heartbeat
 end)()
 `;
 
@@ -409,8 +455,8 @@ local function releaseAlone()
 if not Limits.FAST_PATHS or Request.locks > 1 or Request.cooldown or not Request.texts[1] then
 return nil
 end
-local state, lines = Formats.splitSmall(Request.texts[1])
-local holder = lines == "" and #state.holders == 1 and state.holders[1]
+local state, queueStart = Formats.splitSmall(Request.texts[1])
+local holder = state and queueStart > #Request.texts[1] and #state.holders == 1 and state.holders[1]
 if not holder or holder.token ~= Request.token or holder.ttl > LONGEST_TTL or holder.cut then
 return nil
 end
@@ -424,9 +470,20 @@ end)()
 `;
 
 export const LOCK_FAST_UNUSED_KEY: string = `local takeUnusedKey = (function()
+local function idleState(text, fence)
+if not text then
+return { born = fence, waiting = 0, gone = {} }
+end
+if string.find(text, '"token":', 1, true) then
+return nil
+end
+local state, queueStart = Formats.splitSmall(text)
+local isIdle = state and queueStart > #text and #state.holders == 0 and tonumber(state.fence) < Clock.microseconds
+return isIdle and Request.sent > (state.forgotUpTo or 0) and not Tombstones.has(state, Request.token) and state
+end
 local function takeUnusedKey()
 local isFirstRequest = Request.kind == "try" or Request.kind == "join" and not Request.ticket
-if not Limits.FAST_PATHS or not isFirstRequest or Request.locks > 1 or Request.texts[1] then
+if not Limits.FAST_PATHS or not isFirstRequest or Request.locks > 1 then
 return nil
 end
 local holder = cjson.decode(ARGV[2])
@@ -435,6 +492,10 @@ if not isPlain or Request.seen > Clock.now or not isRecent(Request.sent) then
 return nil
 end
 local fence = integer(Clock.microseconds)
+local state = idleState(Request.texts[1], fence)
+if not state or holder.supersedes and Request.texts[1] then
+return nil
+end
 holder.passes = nil
 holder.polls = nil
 holder.within = nil
@@ -447,7 +508,9 @@ holder.seq = 0
 holder.slot = 0
 holder.expires = Clock.now + holder.ttl
 holder.cap = holder.maxHold and Clock.now + holder.maxHold
-local state = { fence = fence, born = fence, waiting = 0, gone = {}, holders = { holder } }
+Waste.noteGrant(state, true)
+state.fence = fence
+state.holders = { holder }
 redis.call("SET", KEYS[1], Formats.joinSmall(state, ""), "PX", integer(holder.ttl + Limits.LINGER))
 local grant = '{"edgeLock":1,"status":"granted","fence":"%s","slot":0,"indexes":[1],"expires":%.0f,"now":%.0f}'
 return string.format(grant, fence, holder.expires, Clock.now)
@@ -594,9 +657,12 @@ if call.ticket then
 call.lapsed = Place.keep(call.records, ask, call.ticket)
 end
 end
+local function mayRace(record, head)
+return Waste.isOpen(record.state) and not Request.ticket and Admission.allows(record, Entries.askOf(head))
+end
 local function isFreeForCaller(record)
 local head = Queue.head(record)
-local hasTurn = not head or head.token == Request.token or HandOver.mayPass(ask.passes, head)
+local hasTurn = not head or head.token == Request.token or HandOver.mayPass(ask.passes, head) or mayRace(record, head)
 return (hasTurn or Admission.joinable(record, ask) ~= nil) and Admission.allows(record, ask)
 end
 local function supersede(call, arrival)
@@ -710,7 +776,7 @@ local answer
 for _, phase in ipairs(PHASES) do
 answer = answer or phase(call)
 end
-commit(records)
+HandOver.commit(records)
 if call.hasEntered and step.begin then
 step.begin()
 end
@@ -819,6 +885,7 @@ local parts = {}
 for position, record in ipairs(records) do
 local holder = newHolder(ask, token, fence)
 holder.arrival = arrival
+Waste.noteGrant(record.state, ticket ~= nil or record.tally.waiters == 0)
 if ask.turns then
 holder.spareFences = ask.turns - 1
 Fence.raise(record, fence + holder.spareFences)
@@ -846,20 +913,6 @@ end
 return grant
 end
 return Admission
-end)()
-`;
-
-export const LOCK_LIB_COMMIT: string = `local commit = (function()
-local function commit(records)
-HandOver.finish(records)
-for _, record in ipairs(records) do
-if record.changed then
-Record.save(record)
-end
-end
-Wakeups.publish()
-end
-return commit
 end)()
 `;
 
@@ -941,7 +994,7 @@ function Formats.splitSmall(text)
 local _, headEnd = string.find(text, "^edge%-lock/1 %S+\\n")
 if headEnd then
 local stateEnd = string.find(text, "\\n", headEnd + 1, true) or #text + 1
-return cjson.decode(string.sub(text, headEnd + 1, stateEnd - 1)), string.sub(text, stateEnd)
+return cjson.decode(string.sub(text, headEnd + 1, stateEnd - 1)), stateEnd
 end
 end
 function Formats.joinSmall(state, lines)
@@ -1025,6 +1078,9 @@ admissionsLeft = admissionsLeft - 1
 Interruptions.tell(record, waiter, interruption)
 return true
 end
+if Waste.isOpen(record.state) then
+return false
+end
 local taken = { record }
 local queuedOn = { record }
 if Entries.askOf(waiter).group then
@@ -1049,6 +1105,9 @@ function HandOver.mayPass(passes, head)
 return passes == "all" or passes == "groups" and Entries.askOf(head).group == true
 end
 local function admitPassers(record, head)
+if Waste.isOpen(record.state) and couldEnter(record, head) and not Entries.askOf(head).group then
+return
+end
 for _, waiter in ipairs(Queue.passers(record)) do
 local ask = Entries.askOf(waiter)
 if waiter ~= head and HandOver.mayPass(ask.passes, head) and couldEnter(record, waiter) then
@@ -1067,7 +1126,7 @@ if head.token ~= Request.token and math.min(due, dueBefore) < Clock.now + Limits
 Wakeups.lookIn(head, math.max(due - Clock.now, 0))
 end
 end
-function HandOver.finish(records)
+function HandOver.commit(records)
 HandOver.admitWaiters(records)
 for _, record in ipairs(records) do
 local head = Queue.head(record)
@@ -1079,6 +1138,12 @@ adviseHead(record, head)
 end
 record.head = head
 end
+for _, record in ipairs(records) do
+if record.changed then
+Record.save(record)
+end
+end
+Wakeups.publish()
 end
 return HandOver
 end)()
@@ -1304,6 +1369,7 @@ end)()
 export const LOCK_LIB_LIMITS: string = `local Limits = (function()
 local Limits = {
 HEARTBEAT = 2250,
+RECENT = 500,
 ALIVE = 6000,
 GRACE = 250,
 LINGER = 10000,
@@ -1325,7 +1391,6 @@ end)()
 
 export const LOCK_LIB_PLACE: string = `local Place = (function()
 local Place = {}
-local RECENT = 500
 function Place.ticket(records)
 for _, record in ipairs(records) do
 local waiter = Queue.find(record, Request.token)
@@ -1337,7 +1402,7 @@ end
 local function isCurrent(waiter, ask)
 local stored = Entries.askOf(waiter)
 local sameAsk = stored.channel == ask.channel and stored.polls == ask.polls and stored.passes == ask.passes
-return sameAsk and waiter.alive >= Clock.now + Limits.ALIVE - RECENT
+return sameAsk and waiter.alive >= Clock.now + Limits.ALIVE - Limits.RECENT
 end
 function Place.keep(records, ask, ticket)
 local wasMissing = false
@@ -1456,10 +1521,25 @@ local conversionsLeft = Limits.CONVERSIONS
 local function newState(lowestFence)
 return { fence = integer(lowestFence - 1), born = integer(lowestFence), gone = {} }
 end
+local function openSmall(record, state, lines)
+for position, holder in ipairs(state.holders) do
+if not holder.token and not holder.id then
+holder.id = "cooldown-" .. state.fence .. "-" .. position .. "-" .. integer(holder.expires)
+end
+Holders.include(record, holder)
+end
+for token, alive, ticket, askText in string.gmatch(lines, "\\n(%S+) (%d+) (%d+) ([^\\n]*)") do
+Queue.include(record, { token = token, alive = tonumber(alive), ticket = ticket, askText = askText })
+end
+state.holders = nil
+state.waiting = nil
+state.unsettled = nil
+record.state = state
+end
 local function read(record, text)
-local state, lines = Formats.splitSmall(text)
+local state, queueStart = Formats.splitSmall(text)
 if state then
-return Small.open(record, state, lines)
+return openSmall(record, state, string.sub(text, queueStart))
 end
 local header = Formats.crowdHeader(text)
 if not header then
@@ -1517,9 +1597,19 @@ local _, lastExpiry = Holders.expiries(record)
 local lastWaiter = Clock.now + (record.tally.waiters > 0 and Limits.ALIVE or 0)
 return math.max(lastExpiry or 0, lastWaiter, math.floor(record.state.fence / 1000)) + Limits.LINGER - Clock.now
 end
+local function saveSmall(record, life)
+local lines = {}
+for position, waiter in ipairs(record.waiters) do
+lines[position] = string.format("\\n%s %.0f %s ", waiter.token, waiter.alive, waiter.ticket) .. waiter.askText
+end
+record.state.holders = record.holders
+record.state.waiting = #record.waiters
+record.state.unsettled = record.unsettled
+redis.call("SET", record.key, Formats.joinSmall(record.state, table.concat(lines)), "PX", integer(life))
+end
 local function shouldBeCrowd(record)
 local isCrowd = record.crowd ~= nil
-local isLarge = record.tally.holders + record.tally.waiters > Limits.SMALL
+local isLarge = record.tally.holders + record.tally.waiters > (isCrowd and Limits.SMALL / 2 or Limits.SMALL)
 if isLarge == isCrowd or conversionsLeft == 0 or record.state.evicting then
 return isCrowd
 end
@@ -1531,10 +1621,10 @@ if shouldBeCrowd(record) then
 Crowd.save(record, lifeOf(record))
 elseif record.crowd then
 Reader.loadAll(record)
-Small.save(record, lifeOf(record))
+saveSmall(record, lifeOf(record))
 redis.call("DEL", record.entriesKey, record.indexKey)
 else
-Small.save(record, lifeOf(record))
+saveSmall(record, lifeOf(record))
 end
 end
 return Record
@@ -1553,6 +1643,9 @@ Term.write(record, cooldown, { ends = Clock.now + Request.cooldown })
 end
 local function endOn(record)
 local holder = Holders.find(record, Request.token)
+if ARGV[2] == "0" then
+Waste.noteWithdrawal(record.state, holder ~= nil, record.headBefore == Request.token)
+end
 if holder and Request.cooldown then
 startCooldown(record, holder)
 end
@@ -1585,7 +1678,7 @@ end
 for position = #records + 1, hasWaiters and Request.locks or 0 do
 records[position] = Record.open(position)
 end
-commit(records)
+HandOver.commit(records)
 return Reply.encode({ held = held, outcome = outcome })
 end
 return Release
@@ -1645,7 +1738,7 @@ answer.expires = term.expires
 answer.final = term.final
 answer.grace = first.grace
 answer.uses = first.uses
-commit(records)
+HandOver.commit(records)
 return Reply.encode(answer)
 end
 return renew
@@ -1721,35 +1814,6 @@ end
 return vacancies
 end
 return Slots
-end)()
-`;
-
-export const LOCK_LIB_SMALL: string = `local Small = (function()
-local Small = {}
-function Small.open(record, state, lines)
-for position, holder in ipairs(state.holders) do
-if not holder.token and not holder.id then
-holder.id = "cooldown-" .. state.fence .. "-" .. position .. "-" .. integer(holder.expires)
-end
-Holders.include(record, holder)
-end
-for token, alive, ticket, askText in string.gmatch(lines, "\\n(%S+) (%d+) (%d+) ([^\\n]*)") do
-Queue.include(record, { token = token, alive = tonumber(alive), ticket = ticket, askText = askText })
-end
-state.holders = nil
-state.waiting = nil
-record.state = state
-end
-function Small.save(record, life)
-local lines = {}
-for position, waiter in ipairs(record.waiters) do
-lines[position] = string.format("\\n%s %.0f %s ", waiter.token, waiter.alive, waiter.ticket) .. waiter.askText
-end
-record.state.holders = record.holders
-record.state.waiting = #record.waiters
-redis.call("SET", record.key, Formats.joinSmall(record.state, table.concat(lines)), "PX", integer(life))
-end
-return Small
 end)()
 `;
 
@@ -1906,10 +1970,30 @@ return Wakeups
 end)()
 `;
 
+export const LOCK_LIB_WASTE: string = `local Waste = (function()
+local Waste = {}
+local OPEN = 4
+local CEILING = 6
+function Waste.isOpen(state)
+return (state.waste or 0) >= OPEN
+end
+function Waste.noteGrant(state, isInOrder)
+local score = math.min((state.waste or 0) - 1, isInOrder and OPEN - 2 or CEILING)
+state.waste = score > 0 and score or nil
+end
+function Waste.noteWithdrawal(state, hadGrant, wasHead)
+if hadGrant or wasHead and (state.waste or 0) >= OPEN - 1 then
+state.waste = math.min((state.waste or 0) + 2, CEILING)
+end
+end
+return Waste
+end)()
+`;
+
 export const FORCE_RELEASE: Script = {
-  hash: "ab5cc56ed7aace36882d51a0ae4a74da896447c7",
-  flaggedHash: "65a85a37dcfc79e0ec2ef0a67afb4c51ab815a23",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local SHOWN = { "fence", "slot", "since", "expires", "permits", "shared", "owner", "label", "cooling" }
+  hash: "2f2039be140f6bd367e5d37d1527ce24485e197d",
+  flaggedHash: "78f2b4390f9cede50c52b46a1e87d6af0ad2e53c",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_CROWD_JOURNAL, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_TERM, LOCK_LIB_WASTE, LOCK_LIB_ADMISSION, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, `local SHOWN = { "fence", "slot", "since", "expires", "permits", "shared", "owner", "label", "cooling" }
 local record = Record.open(1)
 local state = record.state
 local ended = {}
@@ -1965,15 +2049,15 @@ end
 return { held = not state.forcedNobody, again = state.evicting, last = ARGV[2] }
 end
 local answer = Request.fence and endOne() or endAll()
-commit({ record })
+HandOver.commit({ record })
 answer.ended = ended
 return Reply.encode(answer)
 `],
 };
 
 export const INSPECT: Script = {
-  hash: "1266f150d2da4d9c77e0e70e99f951841869521d",
-  flaggedHash: "8573e9a18625e656555484bd32cc40826da2d131",
+  hash: "7ebbee3bf10874955531bb4eb582e2867a4cd29c",
+  flaggedHash: "5fa2f072701b8075d2b4e5e8c7ad3f5405d7c56c",
   parts: [redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, LOCK_LIB_FORMATS, `local texts = redis.call("MGET", unpack(KEYS))
 for position = 1, #KEYS do
 local text = texts[position] or ""
@@ -2010,9 +2094,9 @@ return Reply.encode({ cursor = page[1], fields = fields, alive = alive })
 };
 
 export const INTERRUPT: Script = {
-  hash: "d85e20761ddb9bf4636d2522bf3986435e5a871e",
-  flaggedHash: "86db487222cd1cc981f11eac18a786a70cbfc2fb",
-  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, `local PROMPT = 250
+  hash: "fc11605aa4b123f463660074972695f8d74d1ee4",
+  flaggedHash: "6008f8bc9f72d75367119b78709c9d378cb055be",
+  parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_CROWD_JOURNAL, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_TERM, LOCK_LIB_WASTE, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, `local PROMPT = 250
 local MARKER_LIFE = "60000"
 local call = cjson.decode(Step.args[1])
 local record = Record.open(1)
@@ -2039,28 +2123,28 @@ elseif Request.texts[1] then
 answer.asked = Interruptions.upTo(record, answer.upTo, call.reason) or answer.asked
 end
 redis.call("SET", Step.keys[1], cjson.encode(answer), "PX", MARKER_LIFE)
-commit({ record })
+HandOver.commit({ record })
 answer.cursor = cursor
 return Reply.encode(answer)
 `],
 };
 
 export const LOCK: Script = {
-  hash: "802ab9bcffe2b7d8fd2b6f8a3b628470577abdd1",
-  flaggedHash: "a33683a081a5bf04104579c9dd4cbf718861ec90",
+  hash: "0bdc8fe6cbd834671b8a802ef3fc9a0761964ab5",
+  flaggedHash: "752edb7434de11fa907ca9a12cc9a6cad2bf378b",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released
 end
-`, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, LOCK_FAST_UNUSED_KEY, `local grant = takeUnusedKey()
+`, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, LOCK_LIB_WASTE, LOCK_FAST_UNUSED_KEY, `local grant = takeUnusedKey()
 if grant then
 return grant
 end
-`, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_FAST_CROWD_HEARTBEAT, `local stillQueued = heartbeatInCrowd()
+`, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_FAST_HEARTBEAT, `local stillQueued = heartbeat()
 if stillQueued then
 return stillQueued
 end
-`, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_LIB_FENCE, LOCK_LIB_SMALL, LOCK_CROWD_JOURNAL, LOCK_CROWD_CHANGES, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_TERM, LOCK_LIB_WAKEUPS, LOCK_LIB_ADMISSION, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, LOCK_LIB_COMMIT, LOCK_LIB_RELEASE, `if not Request.kind then
+`, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_LIB_FENCE, LOCK_CROWD_JOURNAL, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_TERM, LOCK_LIB_ADMISSION, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, LOCK_LIB_RELEASE, `if not Request.kind then
 return Release.run({})
 end
 `, LOCK_LIB_RENEW, `if Request.kind == "prolong" or Request.kind == "set" or Request.kind == "resume" then

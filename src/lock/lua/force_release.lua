@@ -16,7 +16,7 @@ local Reader = require("lock.crowd.reader")
 local Index = require("lock.crowd.index")
 local Holders = require("lock.lib.holders")
 local Record = require("lock.lib.record")
-local commit = require("lock.lib.commit")
+local HandOver = require("lock.lib.hand_over")
 
 local SHOWN = { "fence", "slot", "since", "expires", "permits", "shared", "owner", "label", "cooling" }
 
@@ -83,6 +83,6 @@ local function endAll()
 end
 
 local answer = Request.fence and endOne() or endAll()
-commit({ record })
+HandOver.commit({ record })
 answer.ended = ended
 return Reply.encode(answer)

@@ -10,7 +10,7 @@ local Step = require("lock.lib.step")
 local Reader = require("lock.crowd.reader")
 local Record = require("lock.lib.record")
 local Interruptions = require("lock.lib.interruptions")
-local commit = require("lock.lib.commit")
+local HandOver = require("lock.lib.hand_over")
 
 -- A request that took longer may be of a call that has failed, and a later caller may have come since. So it only
 -- learns who is there, and acts if its caller sends it again.
@@ -47,6 +47,6 @@ elseif Request.texts[1] then
 end
 -- The marker is written first, so that a copy, or a rerun after a kill, strikes the same callers.
 redis.call("SET", Step.keys[1], cjson.encode(answer), "PX", MARKER_LIFE)
-commit({ record })
+HandOver.commit({ record })
 answer.cursor = cursor
 return Reply.encode(answer)

@@ -18,9 +18,9 @@ if grant then
   return grant
 end
 
-local heartbeatInCrowd = require("lock.fast.crowd_heartbeat")
+local heartbeat = require("lock.fast.heartbeat")
 
-local stillQueued = heartbeatInCrowd()
+local stillQueued = heartbeat()
 if stillQueued then
   return stillQueued
 end

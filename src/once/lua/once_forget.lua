@@ -8,7 +8,7 @@ local Request = require("lock.lib.request")
 local Holders = require("lock.lib.holders")
 local Record = require("lock.lib.record")
 local Step = require("lock.lib.step")
-local commit = require("lock.lib.commit")
+local HandOver = require("lock.lib.hand_over")
 local Cache = require("once.lib.cache")
 
 local function decide()
@@ -23,7 +23,7 @@ local function act()
     holder.forgotten = true
     Holders.update(record, holder)
   end
-  commit({ record })
+  HandOver.commit({ record })
   redis.call("DEL", Step.keys[1], Step.keys[2], Step.keys[3])
 end
 

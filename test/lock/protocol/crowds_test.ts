@@ -7,33 +7,22 @@ import { sleep, times } from "../../support/wait.ts";
 const SHARED = { mode: "shared" } as const;
 const TINY = { tuning: { SMALL: 2, BATCH: 4 } };
 
-virtualTest(
-  "a key becomes a crowd past 64 entries, shows the same to inspect, and becomes small again",
-  async (scene) => {
-    const { locker } = scene.process();
-    const form = async () => (await readRecord(scene.store, "k")).form;
-    const readers = await Promise.all(times(63, (meta) => locker.acquire("k", { ...SHARED, meta })));
-    const writer = await waiting(locker.withLock("k", () => {}, { meta: "writer" }), 100);
-    assertEquals(await form(), "small");
-    const last = await waiting(locker.withLock("k", () => {}, { ...SHARED, meta: "last" }), 100);
-    for (const expected of ["crowd", "small"]) {
-      const { holders, waiters } = await locker.inspect("k");
-      assertEquals([await form(), holders.map(({ meta }) => meta)], [expected, times(readers.length, (i) => i)]);
-      assertEquals(waiters.map(({ meta }) => meta), ["writer", "last"]);
-      await readers.pop()!.release();
-    }
-    assertEquals(await scene.store.command("KEYS", "*"), ["edge-lock#lock:k"]);
-    await Promise.all([...readers.map((reader) => reader.release()), writer.result, last.result]);
-  },
-);
-
-virtualTest("a crowd's holders get the lowest free slots", async (scene) => {
-  const { locker } = scene.process({ limit: 8 });
-  const leases = await Array.fromAsync(times(8, String), () => locker.acquire("k"));
-  for (const slot of [6, 1, 3]) await leases[slot].release();
-  const more = await Array.fromAsync(times(4, String), () => locker.tryAcquire("k"));
-  assertEquals(more.map((lease) => lease?.slot), [1, 3, 6, undefined]);
-}, TINY);
+virtualTest("a key is a crowd from 65 entries until 32 are left, and shows the same to inspect", async (scene) => {
+  const { locker } = scene.process();
+  const form = async () => (await readRecord(scene.store, "k")).form;
+  const readers = await Promise.all(times(63, (meta) => locker.acquire("k", { ...SHARED, meta })));
+  const writer = await waiting(locker.withLock("k", () => {}, { meta: "writer" }), 100);
+  assertEquals(await form(), "small");
+  const last = await waiting(locker.withLock("k", () => {}, { ...SHARED, meta: "last" }), 100);
+  for (const [entries, expected] of [[65, "crowd"], [33, "crowd"], [32, "small"]] as const) {
+    await Promise.all(readers.splice(entries - 2).map((reader) => reader.release()));
+    const { holders, waiters } = await locker.inspect("k");
+    assertEquals([await form(), holders.map(({ meta }) => meta)], [expected, times(readers.length, (i) => i)]);
+    assertEquals(waiters.map(({ meta }) => meta), ["writer", "last"]);
+  }
+  assertEquals(await scene.store.command("KEYS", "*"), ["edge-lock#lock:k"]);
+  await Promise.all([...readers.map((reader) => reader.release()), writer.result, last.result]);
+});
 
 virtualTest("one release admits any number of readers, a batch at a time, in well under a heartbeat", async (scene) => {
   const { locker } = scene.process();

@@ -25,25 +25,43 @@ virtualTest("the look that follows a stream's opening writes nothing", async (sc
   assertEquals([sentAt(link, /"join".*"ticket"/).length, count.killed], [2, 0]);
 });
 
-virtualTest("a heartbeat deep in a crowd is one write for each key", async (scene) => {
-  for (const keys of [["a"], ["b", "c"]]) {
-    const [{ locker }, deep] = [scene.process({ wait: 6_000 }), scene.process({ wait: 5_000 })];
-    await locker.acquire(keys, LONG);
-    const head = await waiting(locker.acquire(keys).catch(() => {}), 100);
-    const count = ration(scene, deep.link, /heartbeat/, 2 + keys.length);
-    await Promise.all([deep.locker.acquire(keys).catch(() => {}), head.result]);
-    assertEquals([sentAt(deep.link, /heartbeat/).length, count.killed], [2, 0]);
-  }
-}, { tuning: { SMALL: 1 } });
+for (const [form, SMALL] of [["a small key", 64], ["a crowd", 1]] as const) {
+  virtualTest(`on ${form}, a heartbeat behind the head changes one number for each key`, async (scene) => {
+    for (const [i, terms] of [{}, {}, { fair: false }, { interruptible: true }, { owner: "me" }].entries()) {
+      const keys = i ? [`k${i}`] : ["a", "b"];
+      const [{ locker }, deep] = [scene.process({ wait: 6_000 }), scene.process({ wait: 5_000 })];
+      await locker.acquire(keys, LONG);
+      const head = await waiting(locker.acquire(keys).catch(() => {}), 100);
+      const count = ration(scene, deep.link, /heartbeat/, 2 + keys.length + Number(SMALL === 1 && "owner" in terms));
+      await Promise.all([deep.locker.acquire(keys, terms).catch(() => {}), head.result]);
+      assertEquals([sentAt(deep.link, /heartbeat/).length, count.killed], [2, 0]);
+    }
+  }, { tuning: { SMALL } });
 
-virtualTest("any heartbeat goes on admitting readers when a batch and the next head are all dead", async (scene) => {
-  const [doomed, { locker }] = [scene.process({ mode: "shared" }), scene.process()];
-  const writer = await locker.acquire("k", LONG);
-  await waiting(doomed.machine.run(() => Promise.all(times(5, () => doomed.locker.acquire("k")))), 100);
-  const { result } = await waiting(locker.acquire("k", { mode: "shared" }), 100);
-  doomed.machine.kill();
-  assert(await scene.timed(() => writer.release().then(() => result)) < 2_300);
-}, { tuning: { SMALL: 2, BATCH: 4 } });
+  virtualTest(`on ${form}, a waiter's heartbeat finds that its owner has been handed the key`, async (scene) => {
+    const { locker } = scene.process({ wait: 9_000 });
+    const holder = await locker.acquire("k");
+    const [first, , second] = await Array.fromAsync(
+      ["me", "you", "me"],
+      (owner) => waiting(locker.acquire("k", { owner }), 100),
+    );
+    await holder.release();
+    assert(await scene.timed(() => Promise.all([first.result, second.result])) < 2_300);
+  }, { tuning: { SMALL } });
+
+  virtualTest(
+    `on ${form}, any heartbeat admits more readers when a batch and the next head are dead`,
+    async (scene) => {
+      const [doomed, { locker }] = [scene.process({ mode: "shared" }), scene.process()];
+      const writer = await locker.acquire("k", LONG);
+      await waiting(doomed.machine.run(() => Promise.all(times(5, () => doomed.locker.acquire("k")))), 100);
+      const { result } = await waiting(locker.acquire("k", { mode: "shared" }), 100);
+      doomed.machine.kill();
+      assert(await scene.timed(() => writer.release().then(() => result)) < 2_300);
+    },
+    { tuning: { SMALL, BATCH: 4 } },
+  );
+}
 
 virtualTest("a waiter that polls gets its whole ttl and maxHold from the poll that finds its grant", async (scene) => {
   for (const [terms, left] of [[{ ttl: 60_000 }, 59_350], [{ maxHold: 2_000 }, 1_930]] as const) {

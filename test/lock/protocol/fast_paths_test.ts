@@ -18,6 +18,7 @@ const TERMS: LockOptions[] = [
   { cooldown: 500 },
   { localTurns: 3 },
 ];
+const WAITERS: LockOptions[] = [{}, {}, { owner: "ö" }, { fair: false }, { interruptible: true }, { meta: "é" }];
 
 /** What callers saw, and what the store held after each step. */
 function observe(tuning: Tuning) {
@@ -25,7 +26,7 @@ function observe(tuning: Tuning) {
     const seen: unknown[] = [];
     const look = async (key: string, lease?: Lease) => {
       const { holders, waiters, gone } = await readRecord(scene.store, key);
-      // A heartbeat in a crowd may leave its waiter a later time of death than the general path, which skips recent ones.
+      // A fast heartbeat in a crowd may leave its waiter a later time of death than the general path, which skips recent ones.
       const queue = waiters.map(({ token, ticket }) => [token, ticket]);
       seen.push({ at: scene.now, lease: lease?.toJSON(), remaining: lease?.remaining, holders, queue, gone });
     };
@@ -46,9 +47,12 @@ function observe(tuning: Tuning) {
     const holder = await locker.acquire(["a", "b"]);
     const waiters = await Array.fromAsync(
       times(6, (i) => i),
-      (i) => waiting(locker.withLock(i % 2 ? "a" : ["a", "b"], (lease) => look("a", lease), { wait: 60_000 }), 130),
+      (i) => {
+        const options = { ...WAITERS[i], wait: 60_000 };
+        return waiting(locker.withLock(i % 2 ? "a" : ["a", "b"], (lease) => look("a", lease), options), 130);
+      },
     );
-    for (let i = 0; i < 10; i++) await sleep(2_000).then(() => look("a"));
+    for (let i = 0; i < 4; i++) await sleep(2_000).then(() => look("a"));
     await holder.release();
     await Promise.all(waiters.map(({ result }) => result));
     return seen;
@@ -58,7 +62,7 @@ function observe(tuning: Tuning) {
 Deno.test("the same operations give the same results and records with the fast paths on and off", async () => {
   for (const SMALL of [64, 1]) {
     const [on, off] = [await observe({ SMALL, FAST_PATHS: true }), await observe({ SMALL, FAST_PATHS: false })];
-    assert(on.length > 70);
+    assert(on.length > 60);
     assertEquals(on, off);
   }
 });

@@ -7,7 +7,6 @@ local Slots = require("lock.lib.slots")
 local Holders = require("lock.lib.holders")
 local Queue = require("lock.lib.queue")
 local Journal = require("lock.crowd.journal")
-local Changes = require("lock.crowd.changes")
 
 local Crowd = {}
 
@@ -84,7 +83,7 @@ function Crowd.save(record, life)
   local longerLife = record.crowd.keptUntil < Clock.now + life and life + SPARE_LIFE or nil
   header.keptUntil = longerLife and Clock.now + longerLife or record.crowd.keptUntil
 
-  local commands = Changes.commands(record, longerLife)
+  local commands = Journal.commands(record, longerLife)
   if isNew then
     -- An earlier crowd may have left these behind.
     table.insert(commands, 1, { "DEL", "entriesKey" })

@@ -12,8 +12,8 @@ local function releaseAlone()
   if not Limits.FAST_PATHS or Request.locks > 1 or Request.cooldown or not Request.texts[1] then
     return nil
   end
-  local state, lines = Formats.splitSmall(Request.texts[1])
-  local holder = lines == "" and #state.holders == 1 and state.holders[1]
+  local state, queueStart = Formats.splitSmall(Request.texts[1])
+  local holder = state and queueStart > #Request.texts[1] and #state.holders == 1 and state.holders[1]
   if not holder or holder.token ~= Request.token or holder.ttl > LONGEST_TTL or holder.cut then
     return nil
   end

@@ -23,10 +23,10 @@ local Queue = require("lock.lib.queue")
 local Record = require("lock.lib.record")
 local Term = require("lock.lib.term")
 local Admission = require("lock.lib.admission")
+local Waste = require("lock.lib.waste")
 local Wakeups = require("lock.lib.wakeups")
 local Interruptions = require("lock.lib.interruptions")
 local HandOver = require("lock.lib.hand_over")
-local commit = require("lock.lib.commit")
 local Place = require("lock.lib.place")
 
 local Acquire = {}
@@ -197,9 +197,14 @@ local function keepPlace(call)
   end
 end
 
+-- A newcomer may have an open key in place of a head that could have it now.
+local function mayRace(record, head)
+  return Waste.isOpen(record.state) and not Request.ticket and Admission.allows(record, Entries.askOf(head))
+end
+
 local function isFreeForCaller(record)
   local head = Queue.head(record)
-  local hasTurn = not head or head.token == Request.token or HandOver.mayPass(ask.passes, head)
+  local hasTurn = not head or head.token == Request.token or HandOver.mayPass(ask.passes, head) or mayRace(record, head)
   return (hasTurn or Admission.joinable(record, ask) ~= nil) and Admission.allows(record, ask)
 end
 
@@ -331,7 +336,7 @@ function Acquire.run(step)
   for _, phase in ipairs(PHASES) do
     answer = answer or phase(call)
   end
-  commit(records)
+  HandOver.commit(records)
   if call.hasEntered and step.begin then
     step.begin()
   end

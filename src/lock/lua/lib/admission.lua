@@ -2,6 +2,7 @@
 local Clock = require("redis.lib.clock")
 local integer = require("redis.lib.integer")
 local Limits = require("lock.lib.limits")
+local Waste = require("lock.lib.waste")
 local Fence = require("lock.lib.fence")
 local Slots = require("lock.lib.slots")
 local Holders = require("lock.lib.holders")
@@ -123,6 +124,7 @@ function Admission.enter(records, ask, token, ticket)
   for position, record in ipairs(records) do
     local holder = newHolder(ask, token, fence)
     holder.arrival = arrival
+    Waste.noteGrant(record.state, ticket ~= nil or record.tally.waiters == 0)
     if ask.turns then
       -- Each later turn in the caller's process has the next fence.
       holder.spareFences = ask.turns - 1

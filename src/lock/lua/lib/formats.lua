@@ -4,12 +4,12 @@ local Formats = {
   CROWD = "edge-lock/2 crowd\n",
 }
 
--- The state and the queue's lines of a small record. Nil if the text is anything else.
+-- The state of a small record, and where its queue starts. Nil if the text is anything else.
 function Formats.splitSmall(text)
   local _, headEnd = string.find(text, "^edge%-lock/1 %S+\n")
   if headEnd then
     local stateEnd = string.find(text, "\n", headEnd + 1, true) or #text + 1
-    return cjson.decode(string.sub(text, headEnd + 1, stateEnd - 1)), string.sub(text, stateEnd)
+    return cjson.decode(string.sub(text, headEnd + 1, stateEnd - 1)), stateEnd
   end
 end
 

@@ -5,9 +5,11 @@ local Request = require("lock.lib.request")
 local Entries = require("lock.lib.entries")
 local Holders = require("lock.lib.holders")
 local Queue = require("lock.lib.queue")
+local Record = require("lock.lib.record")
 local Term = require("lock.lib.term")
 local Admission = require("lock.lib.admission")
 local Interruptions = require("lock.lib.interruptions")
+local Waste = require("lock.lib.waste")
 local Wakeups = require("lock.lib.wakeups")
 
 local HandOver = {}
@@ -88,6 +90,9 @@ local function admitHead(records, record)
     Interruptions.tell(record, waiter, interruption)
     return true
   end
+  if Waste.isOpen(record.state) then
+    return false
+  end
   local taken = { record }
   local queuedOn = { record }
   if Entries.askOf(waiter).group then
@@ -117,6 +122,10 @@ function HandOver.mayPass(passes, head)
 end
 
 local function admitPassers(record, head)
+  -- An open key is not handed to these either. Its head is about to ask, unless that waits for other keys too.
+  if Waste.isOpen(record.state) and couldEnter(record, head) and not Entries.askOf(head).group then
+    return
+  end
   for _, waiter in ipairs(Queue.passers(record)) do
     local ask = Entries.askOf(waiter)
     if waiter ~= head and HandOver.mayPass(ask.passes, head) and couldEnter(record, waiter) then
@@ -138,7 +147,8 @@ local function adviseHead(record, head)
   end
 end
 
-function HandOver.finish(records)
+-- How every script that may change a lock ends: hand the keys on, write, and only then publish.
+function HandOver.commit(records)
   HandOver.admitWaiters(records)
   for _, record in ipairs(records) do
     local head = Queue.head(record)
@@ -150,6 +160,12 @@ function HandOver.finish(records)
     end
     record.head = head
   end
+  for _, record in ipairs(records) do
+    if record.changed then
+      Record.save(record)
+    end
+  end
+  Wakeups.publish()
 end
 
 return HandOver

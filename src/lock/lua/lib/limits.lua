@@ -2,6 +2,8 @@
 local Limits = {
   -- A waiter sends a heartbeat this often. store/protocol.ts has the same figure.
   HEARTBEAT = 2250,
+  -- A heartbeat this soon after the last is not worth a write.
+  RECENT = 500,
   -- A waiter that has been silent for this long is dead.
   ALIVE = 6000,
   -- Those behind it look this much later, by when its neighbours have died too.
@@ -15,7 +17,7 @@ local Limits = {
   -- How many ended requests a record lists, and how many more it can remember.
   TOMBSTONES = 8,
   OLDER_TOMBSTONES = 256,
-  -- A key with more entries than this is stored as a crowd.
+  -- A key with more entries than this becomes a crowd, and stays one until half as many are left.
   SMALL = 64,
   -- How many entries one script admits, and how many it prunes, over all of its keys.
   BATCH = 32,

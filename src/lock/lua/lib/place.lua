@@ -8,9 +8,6 @@ local Queue = require("lock.lib.queue")
 
 local Place = {}
 
--- A heartbeat this soon after the last is not worth a write.
-local RECENT = 500
-
 function Place.ticket(records)
   for _, record in ipairs(records) do
     local waiter = Queue.find(record, Request.token)
@@ -23,7 +20,7 @@ end
 local function isCurrent(waiter, ask)
   local stored = Entries.askOf(waiter)
   local sameAsk = stored.channel == ask.channel and stored.polls == ask.polls and stored.passes == ask.passes
-  return sameAsk and waiter.alive >= Clock.now + Limits.ALIVE - RECENT
+  return sameAsk and waiter.alive >= Clock.now + Limits.ALIVE - Limits.RECENT
 end
 
 -- Puts the caller in each queue by its ticket, or refreshes it there. Says whether it was missing from any.

@@ -1,5 +1,6 @@
 -- Opens and saves a key's record, in whichever form suits its size. Each save takes effect in one command, so a
--- script that is killed leaves each record as it was or as it should be.
+-- script that is killed leaves each record as it was or as it should be. The small form is one string, so that one
+-- read and one write serve any change. crowd/ has the other form.
 local Clock = require("redis.lib.clock")
 local integer = require("redis.lib.integer")
 local Limits = require("lock.lib.limits")
@@ -10,7 +11,6 @@ local Fence = require("lock.lib.fence")
 local Reader = require("lock.crowd.reader")
 local Holders = require("lock.lib.holders")
 local Queue = require("lock.lib.queue")
-local Small = require("lock.lib.small")
 local Crowd = require("lock.crowd.crowd")
 
 local Record = {}
@@ -21,10 +21,27 @@ local function newState(lowestFence)
   return { fence = integer(lowestFence - 1), born = integer(lowestFence), gone = {} }
 end
 
+local function openSmall(record, state, lines)
+  for position, holder in ipairs(state.holders) do
+    -- An earlier release gives a cooldown neither token nor id.
+    if not holder.token and not holder.id then
+      holder.id = "cooldown-" .. state.fence .. "-" .. position .. "-" .. integer(holder.expires)
+    end
+    Holders.include(record, holder)
+  end
+  for token, alive, ticket, askText in string.gmatch(lines, "\n(%S+) (%d+) (%d+) ([^\n]*)") do
+    Queue.include(record, { token = token, alive = tonumber(alive), ticket = ticket, askText = askText })
+  end
+  state.holders = nil
+  state.waiting = nil
+  state.unsettled = nil
+  record.state = state
+end
+
 local function read(record, text)
-  local state, lines = Formats.splitSmall(text)
+  local state, queueStart = Formats.splitSmall(text)
   if state then
-    return Small.open(record, state, lines)
+    return openSmall(record, state, string.sub(text, queueStart))
   end
   local header = Formats.crowdHeader(text)
   if not header then
@@ -92,9 +109,21 @@ local function lifeOf(record)
   return math.max(lastExpiry or 0, lastWaiter, math.floor(record.state.fence / 1000)) + Limits.LINGER - Clock.now
 end
 
+local function saveSmall(record, life)
+  local lines = {}
+  for position, waiter in ipairs(record.waiters) do
+    lines[position] = string.format("\n%s %.0f %s ", waiter.token, waiter.alive, waiter.ticket) .. waiter.askText
+  end
+  record.state.holders = record.holders
+  record.state.waiting = #record.waiters
+  record.state.unsettled = record.unsettled
+  redis.call("SET", record.key, Formats.joinSmall(record.state, table.concat(lines)), "PX", integer(life))
+end
+
+-- A change of form rewrites every entry, so a key whose size hovers at the limit must not go back and forth.
 local function shouldBeCrowd(record)
   local isCrowd = record.crowd ~= nil
-  local isLarge = record.tally.holders + record.tally.waiters > Limits.SMALL
+  local isLarge = record.tally.holders + record.tally.waiters > (isCrowd and Limits.SMALL / 2 or Limits.SMALL)
   if isLarge == isCrowd or conversionsLeft == 0 or record.state.evicting then
     return isCrowd
   end
@@ -107,10 +136,10 @@ function Record.save(record)
     Crowd.save(record, lifeOf(record))
   elseif record.crowd then
     Reader.loadAll(record)
-    Small.save(record, lifeOf(record))
+    saveSmall(record, lifeOf(record))
     redis.call("DEL", record.entriesKey, record.indexKey)
   else
-    Small.save(record, lifeOf(record))
+    saveSmall(record, lifeOf(record))
   end
 end
 

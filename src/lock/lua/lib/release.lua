@@ -11,7 +11,8 @@ local Holders = require("lock.lib.holders")
 local Queue = require("lock.lib.queue")
 local Record = require("lock.lib.record")
 local Term = require("lock.lib.term")
-local commit = require("lock.lib.commit")
+local Waste = require("lock.lib.waste")
+local HandOver = require("lock.lib.hand_over")
 
 local Release = {}
 
@@ -27,6 +28,9 @@ end
 
 local function endOn(record)
   local holder = Holders.find(record, Request.token)
+  if ARGV[2] == "0" then
+    Waste.noteWithdrawal(record.state, holder ~= nil, record.headBefore == Request.token)
+  end
   if holder and Request.cooldown then
     startCooldown(record, holder)
   end
@@ -65,7 +69,7 @@ function Release.run(step)
   for position = #records + 1, hasWaiters and Request.locks or 0 do
     records[position] = Record.open(position)
   end
-  commit(records)
+  HandOver.commit(records)
   return Reply.encode({ held = held, outcome = outcome })
 end
 

@@ -22,7 +22,7 @@ local Holders = require("lock.lib.holders")
 local Record = require("lock.lib.record")
 local Term = require("lock.lib.term")
 local Interruptions = require("lock.lib.interruptions")
-local commit = require("lock.lib.commit")
+local HandOver = require("lock.lib.hand_over")
 
 -- A resume skips past every number that the earlier holder may still have in flight.
 local RESUME_GAP = 1000000
@@ -83,7 +83,7 @@ local function renew()
   answer.final = term.final
   answer.grace = first.grace
   answer.uses = first.uses
-  commit(records)
+  HandOver.commit(records)
   return Reply.encode(answer)
 end
 
