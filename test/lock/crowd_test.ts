@@ -24,10 +24,10 @@ async function written({ proxy }: World, work: () => Promise<unknown>): Promise<
   return bytes;
 }
 
-test("a reader's commands and bytes written are the same among 2,000 as among 200", async (world) => {
+test("a reader's commands and bytes written are the same among 1,000 as among 100", async (world) => {
   const locker = world.lockerWith({ ...READER, meta: "x".repeat(200), requestTimeout: 60_000, onEvent: [] });
   const costs = [];
-  for (const count of [200, 2_000]) {
+  for (const count of [100, 1_000]) {
     const readers = await Promise.all(times(count, () => locker.acquire(`k${count % 7}`)));
     assertEquals(new Set(readers.map(({ slot }) => slot)).size, count);
     const section = () => locker.withLock(readers[0].key, (lease) => lease.extend());

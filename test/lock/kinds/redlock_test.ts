@@ -1,6 +1,16 @@
 import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
 import { type RestProxy, startProxy } from "edge-lock/testing";
-import { defineJob, LockBusyError, Locker, type LockOptions, LockStoreError, type RedisClient } from "../../../mod.ts";
+import {
+  defineJob,
+  type Lease,
+  LockBusyError,
+  Locker,
+  type LockOptions,
+  LockStoreError,
+  type RedisClient,
+} from "../../../mod.ts";
+import type { Link } from "../../simulator/network.ts";
+import { virtualTest } from "../../support/virtual.ts";
 import { aborted, Overlap, sleep, times, until } from "../../support/wait.ts";
 import { clientOf } from "../../support/world.ts";
 
@@ -17,33 +27,43 @@ async function startQuorum(size: number) {
   };
 }
 
-const MISHAPS: Record<string, (proxies: RestProxy[], i: number) => unknown> = {
-  killed: (proxies, i) => proxies[i].close(),
-  hung: (proxies, i) => proxies[i].inject("hang"),
-  "restarted empty": async (proxies, i) => {
-    const { url, token } = proxies[i];
-    await proxies[i].close();
-    proxies[i] = await startProxy({ port: Number(new URL(url).port), token });
-  },
+const MISHAPS: Record<string, (link: Link) => unknown> = {
+  "down": (link) => link.fate = () => ({ failure: "cut before" }),
+  "hung": (link) => link.fate = () => ({ failure: "hang before" }),
+  "restarted empty": (link) => link.store.command("FLUSHALL"),
 };
 
-for (const size of [3, 5]) {
-  for (const [mishap, strike] of Object.entries(MISHAPS)) {
-    Deno.test(`${size} databases keep a lock with a minority ${mishap}`, async () => {
-      await using quorum = await startQuorum(size);
-      const { locker, proxies } = quorum;
-      const lease = await locker.acquire("k", { ttl: 1_500 });
-      await until(async () => (await Promise.all(times(size, quorum.holdersOn))).every((held) => held.length));
-      for (let i = 0; i < size >> 1; i++) await strike(proxies, i);
-      assertEquals(await locker.tryAcquire("k", { wait: 1_600 }), null);
-      assertEquals(await lease.release(), true);
+/** The lease keeps others out for `wait`, and after it callers enter one at a time, with rising fences. */
+async function assertKept(locker: Locker, lease: Lease, wait: number): Promise<void> {
+  assertEquals([await locker.tryAcquire("k", { wait }), await lease.release()], [null, true]);
+  const [overlap, fences] = [new Overlap(), [lease.fence]];
+  await Promise.all(times(4, () => locker.withLock("k", ({ fence }) => (fences.push(fence), overlap.during(5)))));
+  assertEquals([overlap.most, fences], [1, [...new Set(fences)].sort()]);
+}
 
-      const [overlap, fences] = [new Overlap(), [lease.fence]];
-      await Promise.all(times(6, () => locker.withLock("k", ({ fence }) => (fences.push(fence), overlap.during(5)))));
-      assertEquals([overlap.most, fences], [1, [...new Set(fences)].sort()]);
-    });
+for (const stores of [3, 5]) {
+  for (const [mishap, strike] of Object.entries(MISHAPS)) {
+    virtualTest(`${stores} databases keep a lock with a minority ${mishap}`, async (scene) => {
+      const { locker, links } = scene.process({ requestTimeout: 1_500 });
+      const lease = await locker.acquire("k", { ttl: 1_500 });
+      for (const link of links.slice(0, stores >> 1)) await strike(link);
+      await assertKept(locker, lease, 1_600);
+    }, { stores });
   }
 }
+
+virtualTest("the time spent asking comes off a quorum's lease", async (scene) => {
+  await using lease = await scene.process({ roundTrip: 300 }).locker.acquire("k", { ttl: 2_000, renew: false });
+  assert(lease.remaining < 1_700);
+}, { stores: 3 });
+
+Deno.test("over HTTP, a quorum keeps a lock when one of its databases is killed", async () => {
+  await using quorum = await startQuorum(3);
+  const lease = await quorum.locker.acquire("k");
+  await until(async () => (await Promise.all(times(3, quorum.holdersOn))).every((held) => held.length));
+  await quorum.proxies[0].close();
+  await assertKept(quorum.locker, lease, 0);
+});
 
 Deno.test("busy and unreachable stay distinct, and a minority's grants are undone", async () => {
   await using quorum = await startQuorum(3);
@@ -57,13 +77,6 @@ Deno.test("busy and unreachable stay distinct, and a minority's grants are undon
   await assertRejects(() => quorum.locker.tryAcquire("k"), LockStoreError, "no majority");
   await until(async () => !(await quorum.holdersOn(2)).length, 1_000);
   await aborted(lease.signal);
-});
-
-Deno.test("the time spent asking comes off a quorum's lease", async () => {
-  await using quorum = await startQuorum(3);
-  for (const proxy of quorum.proxies) proxy.inject("slow-reply", { ms: 300 });
-  await using lease = await quorum.locker.acquire("k", { ttl: 2_000, renew: false });
-  assert(lease.remaining < 1_700);
 });
 
 Deno.test("a quorum's fence rises even when the database with the fast clock drops out", async () => {

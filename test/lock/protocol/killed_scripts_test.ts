@@ -44,7 +44,7 @@ for (const tuning of [{}, { SMALL: 1 }, { SMALL: 0 }] as Record<string, number>[
       atEveryCut(scene, async (key, victim, strike) => {
         const { locker } = scene.process();
         const order: string[] = [];
-        const holder = await victim.acquire(key, { ttl: 3_000 });
+        const holder = await victim.acquire(key, { ttl: 600 });
         const first = await waiting(locker.withLock(key, () => order.push("first")), 100);
         const second = await waiting(locker.withLock(key, () => order.push("second")), 100);
         strike();

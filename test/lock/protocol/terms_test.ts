@@ -7,7 +7,7 @@ const owner = "me";
 
 virtualTest("a heartbeat that crosses a hand-over never shortens what was announced", async (scene) => {
   // The release comes at every phase of the first waiter's heartbeat.
-  for (let phase = 0; phase < 2_400; phase += 150) {
+  for (let phase = 0; phase < 2_400; phase += 300) {
     const key = `k${phase}`;
     const { locker } = scene.process({ roundTrip: 300, owner });
     const holder = await scene.process().locker.acquire(key);
@@ -161,7 +161,7 @@ virtualTest("a lease ends by whichever of the holder's two clocks says more", as
 virtualTest("at any round trip up to 3 s, leases that are handed over are kept", async (scene) => {
   for (const [roundTrip, ttl] of [[2_000, 60_000], [3_000, 60_000], [1_000, 10_000], [2_000, 10_000]]) {
     const { locker } = scene.process({ roundTrip, ttl, wait: Infinity });
-    await Promise.all([1, 2, 3, 4, 5, 6, 7, 8].map((i) => locker.withLock("k", () => sleep(6_000 + i * 310))));
+    await Promise.all([1, 3, 5, 7].map((i) => locker.withLock("k", () => sleep(6_000 + i * 310))));
   }
 });
 

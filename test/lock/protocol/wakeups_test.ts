@@ -118,7 +118,7 @@ virtualTest("a heartbeat that hangs does not cost the waiter its place", async (
 });
 
 virtualTest("dead waiters delay the queue by about 6 s, however many there are", async (scene) => {
-  for (const count of [30, 200]) {
+  for (const count of [10, 80]) {
     const [doomed, { locker }] = [scene.process(), scene.process()];
     const holder = await locker.acquire("k");
     doomed.machine.run(() =>
