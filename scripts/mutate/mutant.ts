@@ -4,6 +4,8 @@ import { link, readLua } from "../lua/link.ts";
 
 export const ROOT = fileURLToPath(new URL("../../", import.meta.url));
 
+const PARTS = ["mod.ts", "deno.json", "package.json", "README.md", "src", "scripts", "test", "docs", "examples"];
+
 /** One small change to a source file: the text from `start` to `end` becomes `replacement`. */
 export interface Mutant {
   file: string;
@@ -20,7 +22,7 @@ export function describe({ file, start, end, replacement }: Mutant): string {
 
 /** Fills `folder` with a copy of the project. */
 export function copyProject(folder: string): void {
-  for (const part of ["mod.ts", "deno.json", "package.json", "src", "scripts", "test", "examples"]) {
+  for (const part of PARTS) {
     cpSync(ROOT + part, `${folder}/${part}`, { recursive: true });
   }
   symlinkSync(`${ROOT}.git`, `${folder}/.git`);

@@ -14,7 +14,8 @@ function nearnessOf(test: string, source: string): number {
 export class Ranking {
   #kills = new Map<string, string[]>();
 
-  constructor(private tests: TimedTest[]) {}
+  /** `budget` is how many milliseconds of tests one mutant gets. */
+  constructor(private tests: TimedTest[], private budget: number) {}
 
   order(source: string): TimedTest[] {
     const worth = ({ file, name, ms }: TimedTest) => {
@@ -23,7 +24,8 @@ export class Ranking {
       const chance = 1 + 20 * nearness + 2 * killed.length + 50 * killed.filter((each) => each === source).length;
       return chance / (ms + 100);
     };
-    return this.tests.toSorted((a, b) => worth(b) - worth(a));
+    let spent = 0;
+    return this.tests.toSorted((a, b) => worth(b) - worth(a)).filter(({ ms }) => (spent += ms) <= this.budget);
   }
 
   learn(source: string, { name }: Test): void {

@@ -1,6 +1,6 @@
 // Runs tests one after another in this process, and stops at the first failure. Unlike `deno test`, it takes them in
-// any order, and loads a file only when its turn comes. It reads the tests from the file that it is given, or else
-// finds them all. Each line that it prints is a `Report`.
+// any order, and loads a file only when its turn comes. It reads the tests from the file that it is given, or with
+// `PART PARTS` finds its share of them. Each line that it prints is a `Report`.
 import { readdirSync, readFileSync } from "node:fs";
 
 export interface Test {
@@ -9,7 +9,9 @@ export interface Test {
 }
 
 export type Report = { started: Test } | { passed: Test; ms: number };
-type Body = () => unknown;
+type Body = (context: typeof CONTEXT) => unknown;
+
+const CONTEXT = { step: (_name: string, step: () => unknown) => step() };
 
 const bodies = new Map<string, Map<string, Body>>();
 
@@ -25,30 +27,24 @@ async function load(file: string): Promise<Map<string, Body>> {
   return found;
 }
 
-async function* findAll(): AsyncGenerator<Test> {
-  for (const file of readdirSync("test", { recursive: true, encoding: "utf8" }).sort()) {
-    if (file.endsWith("_test.ts")) { for (const name of (await load(file)).keys()) yield { file, name }; }
+/** The tests of every `parts`th file. */
+async function* find(part: number, parts: number): AsyncGenerator<Test> {
+  const files = readdirSync("test", { recursive: true, encoding: "utf8" }).filter((file) => file.endsWith("_test.ts"));
+  for (const file of files.sort().filter((_, i) => i % parts === part)) {
+    for (const name of (await load(file)).keys()) yield { file, name };
   }
-}
-
-/** A timer that one test leaves behind, such as a release's retry, must not fire in the next one's virtual time. */
-async function withOwnTimers(body: Body): Promise<void> {
-  const { setTimeout } = globalThis;
-  const timers: ReturnType<typeof setTimeout>[] = [];
-  const noting = (...args: Parameters<typeof setTimeout>) => timers[timers.length] = setTimeout(...args);
-  Object.assign(globalThis, { setTimeout: noting });
-  await body();
-  Object.assign(globalThis, { setTimeout });
-  for (const timer of timers) clearTimeout(timer);
 }
 
 const report = (report: Report) => console.log(`REPORT ${JSON.stringify(report)}`);
 
-for await (const test of Deno.args[0] ? JSON.parse(readFileSync(Deno.args[0], "utf8")) as Test[] : findAll()) {
+const [first, parts] = Deno.args;
+for await (
+  const test of parts ? find(Number(first), Number(parts)) : JSON.parse(readFileSync(first, "utf8")) as Test[]
+) {
   report({ started: test });
   const body = (await load(test.file)).get(test.name)!;
   const started = performance.now();
-  await withOwnTimers(body);
+  await body(CONTEXT);
   report({ passed: test, ms: performance.now() - started });
 }
 Deno.exit(0);

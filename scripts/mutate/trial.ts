@@ -9,7 +9,7 @@ import type { TimedTest } from "./ranking.ts";
 import type { Report, Test } from "./runner.ts";
 
 /** A test has hung if it takes five times as long as usual, and this much more. */
-const GRACE = 8_000;
+const GRACE = 5_000;
 
 interface Run {
   passed: TimedTest[];
@@ -26,9 +26,9 @@ export class Copy implements Disposable {
     writeFileSync(`${this.#folder}/deno.json`, JSON.stringify({ ...config, imports }));
   }
 
-  /** Runs every test on the code as it is, and gives their times. */
-  async timeTests(): Promise<TimedTest[]> {
-    const { passed, failed } = await this.#run([], () => 300_000);
+  /** Runs a share of the tests on the code as it is, and gives their times. */
+  async timeTests(part: number, parts: number): Promise<TimedTest[]> {
+    const { passed, failed } = await this.#run([`${part}`, `${parts}`], () => 300_000);
     if (failed) throw new Error(`This test fails without any mutant: ${failed.name}`);
     return passed;
   }
@@ -61,7 +61,7 @@ export class Copy implements Disposable {
       cwd: this.#folder,
       detached: true,
       // Only a failure without a mutant is worth reading.
-      stdio: ["ignore", "pipe", args.length ? "ignore" : "inherit"],
+      stdio: ["ignore", "pipe", args.length === 1 ? "ignore" : "inherit"],
     });
     const endGroup = () => {
       try {

@@ -21,3 +21,10 @@ test("on Node, calls that share a signal warn of nothing, and a queued client th
   const seen = await runProgram("node_server.js", "node", w.env);
   assertEquals(seen, { warnings: [], served: ["stayed: 2000000"] });
 });
+
+for (const runtime of ["node", "bun"]) {
+  Deno.test(`on ${runtime}, memoryRedis compiles a script once, and keeps no process alive`, async () => {
+    const seen = await runProgram("memory.js", runtime === "bun" ? tool("bun") : runtime, {});
+    assertEquals(seen, { holders: 3, staysCompiled: true });
+  });
+}
