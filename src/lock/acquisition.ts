@@ -61,7 +61,7 @@ async function obtain({ store, request, settings, emit, onQueued, turn }: Acquis
   const local = turn && await turn.wait(end, onWait);
   const { ending, roundTrip } = local
     ? { ending: local, roundTrip: 0 }
-    : await waitForGrant({ store, request, settings, place, end, onWait });
+    : await waitForGrant({ store, request, settings, place, end, onWait, hasWaited: () => signals !== undefined });
   switch (ending.status) {
     case "granted": {
       const grant = toHeldGrant(ending, settings, roundTrip);

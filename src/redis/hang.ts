@@ -2,36 +2,54 @@
 // timed out, the rest are therefore held back until the store answers a probe, which is ours to close.
 import { uncachedFetch } from "../support/runtime.ts";
 import { ignore, now, sleep } from "../support/time.ts";
-import type { Endpoint } from "./client.ts";
+import { endpointOf, type RedisClient } from "./client.ts";
 
 const BETWEEN_PROBES = 1_000;
 /** Those that are held back look this often, since requests on Workers may share only plain data. */
 const LOOK = 50;
+/** It is a script, since a replica could answer a plain command while the primary hangs. */
+const PROBE = "return 1";
 
 /** Whether one database seems to hang. */
 export class Hang {
   isOn = false;
+  /** It counts an answer that came too late for its caller, which tells a slow store from one that hangs. */
+  lastAnswerTook = 0;
   #nextProbeAt = 0;
 
-  /** Any request that is closed ends it, even with an error. */
-  end = (): void => {
-    this.isOn = false;
-    this.#nextProbeAt = 0;
-  };
+  /** A request that is closed ends the hang, even with an error, unless the client's own `signal` closed it. */
+  async watch<T>(request: Promise<T>): Promise<T> {
+    const sentAt = now();
+    const answer = await request.catch((error) => {
+      if (!["TimeoutError", "AbortError"].includes(error?.name)) this.#end();
+      throw error;
+    });
+    this.lastAnswerTook = now() - sentAt;
+    this.#end();
+    return answer;
+  }
 
   /** Resolves when a request may go. `signal` closes the probe. */
-  async wait(endpoint: Endpoint, signal: AbortSignal): Promise<void> {
+  async wait(redis: RedisClient, signal: AbortSignal): Promise<void> {
     while (this.isOn && now() < this.#nextProbeAt) await sleep(LOOK, signal);
     if (!this.isOn) return;
     this.#nextProbeAt = now() + BETWEEN_PROBES;
-    await probe(endpoint, signal).catch(ignore);
+    await probe(redis, signal).catch(ignore);
     signal.throwIfAborted();
-    this.end();
+    this.#end();
+  }
+
+  #end(): void {
+    this.isOn = false;
+    this.#nextProbeAt = 0;
   }
 }
 
-/** It is a script, since a replica could answer a plain command while the primary hangs. */
-async function probe({ url, authorization, fetch: own }: Endpoint, signal: AbortSignal): Promise<void> {
-  const request = { method: "POST", headers: { authorization }, body: '["EVAL","return 1",0]', signal };
+/** A client that shows no endpoint has to send it itself, so that one stays open. */
+async function probe(redis: RedisClient, signal: AbortSignal): Promise<unknown> {
+  const endpoint = endpointOf(redis);
+  if (!endpoint) return await redis.eval(PROBE, [], []);
+  const { url, authorization, fetch: own } = endpoint;
+  const request = { method: "POST", headers: { authorization }, body: JSON.stringify(["EVAL", PROBE, 0]), signal };
   await (await (own ?? uncachedFetch() ?? fetch)(url, request)).body?.cancel();
 }

@@ -25,7 +25,7 @@ export interface CallOptions {
   key: string;
   /** Stops waiting for the answer. The request itself cannot be recalled. */
   signal?: AbortSignal;
-  /** A deadline shorter than the usual one. */
+  /** A deadline shorter than the usual one. A store that answers slowly gets longer. */
   timeout?: number;
 }
 
@@ -102,13 +102,13 @@ export class Rest {
   async #withDeadline<T>(call: Call, send: () => Promise<T>, options: CallOptions): Promise<T> {
     const { key, signal, timeout = Infinity } = options;
     const { endpoint, known: { hang } } = this;
-    const ms = Math.min(timeout, this.#timeout);
-    const start = () => send().finally(hang.end);
+    const ms = Math.min(Math.max(timeout, 2 * hang.lastAnswerTook), this.#timeout);
+    const start = () => hang.watch(send());
     const heldBack = hang.isOn ? new AbortController() : undefined;
     try {
-      return await within(heldBack ? hang.wait(endpoint!, heldBack.signal).then(start) : start(), ms, () => {
+      return await within(heldBack ? hang.wait(this.#redis, heldBack.signal).then(start) : start(), ms, () => {
         // A TCP client's commands share one connection.
-        if (endpoint && !endpoint.subscribe) hang.isOn = true;
+        if (!endpoint?.subscribe) hang.isOn = true;
         throw new LockStoreError("timeout", key, new Error(`no answer within ${Math.round(ms)} ms`));
       }, signal);
     } catch (error) {
@@ -125,7 +125,8 @@ export class Rest {
     const trial = known.keyLocking.newTrial();
     for (let reruns = 0;;) {
       try {
-        const reply = readReply<T>(await this.#syncToken.during(this.#sendScript(run, trial), run));
+        const sent = this.#sendScript(run, trial).then(readReply<T>);
+        const reply = await this.#syncToken.during(sent, run, (reply) => reply?.now);
         if (!reply) throw unreadable(key);
         trial.succeeded(reply);
         if (reply.now) known.noteClock(reply.now);

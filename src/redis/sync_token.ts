@@ -7,15 +7,14 @@ interface SyncingClient {
   client?: { readYourWrites?: boolean };
 }
 
-/** The databases whose last reply brought no token to a client that keeps them. */
-const sendsNone = new WeakSet<object>();
+/** Whether a database has ever sent a token to a client that keeps them. A reply that the SDK fakes brings none. */
+const sendsTokens = new WeakMap<object, boolean>();
+/** For each client, the newest token that a reply to us has brought, and the store's clock if that reply gave it. */
+const newestOf = new WeakMap<object, { token: string; ranAt?: number }>();
 
 /** Watches one client's sync token. */
 export class SyncToken {
   #redis: SyncingClient;
-  #sent = 0;
-  /** The last-sent request that has been answered, and the token that it brought. */
-  #latest = { request: 0, token: "" };
 
   constructor(redis: RedisClient, private database: object) {
     this.#redis = redis as SyncingClient;
@@ -23,21 +22,30 @@ export class SyncToken {
 
   /** Whether the client has a token, or is new and will get one with its first reply. */
   get isInUse(): boolean {
-    return Boolean(this.#redis.readYourWritesSyncToken || this.#keepsTokens && !sendsNone.has(this.database));
+    if (this.#redis.readYourWritesSyncToken) return true;
+    return this.#keepsTokens && (sendsTokens.get(this.database) ?? true);
   }
 
   /**
-   * The client takes the token of whichever reply comes last. So the slow reply to a request that was given up, such
-   * as a heartbeat, would set the token back while its caller holds the lock. This undoes that.
+   * The client takes the token of whichever reply comes last. So a slow reply, as to a renewal or to a heartbeat that
+   * was given up, would set the token back while its caller holds a lock. This undoes that. Where the store's clock
+   * does not say which of two requests ran first, one that was given up counts as the older.
    */
-  async during<T>(reply: Promise<T>, call: { isAwaited: boolean }): Promise<T> {
-    const request = ++this.#sent;
+  async during<T>(
+    reply: Promise<T>,
+    call: { isAwaited: boolean },
+    clockOf?: (reply: T) => number | undefined,
+  ): Promise<T> {
+    const before = newestOf.get(this.#redis);
     const result = await reply;
-    const token = this.#redis.readYourWritesSyncToken ?? "";
-    if (token) sendsNone.delete(this.database);
-    else if (this.#keepsTokens) sendsNone.add(this.database);
-    if (request > this.#latest.request) this.#latest = { request, token };
-    else if (!call.isAwaited && this.#latest.token) this.#redis.readYourWritesSyncToken = this.#latest.token;
+    const token = this.#redis.readYourWritesSyncToken;
+    if (this.#keepsTokens && !sendsTokens.get(this.database)) sendsTokens.set(this.database, Boolean(token));
+    if (!token) return result;
+    const newest = newestOf.get(this.#redis);
+    const ranAt = clockOf?.(result);
+    const isOlder = ranAt && newest?.ranAt ? ranAt < newest.ranAt : !call.isAwaited;
+    if (newest !== before && isOlder) this.#redis.readYourWritesSyncToken = newest!.token;
+    else newestOf.set(this.#redis, { token, ranAt });
     return result;
   }
 

@@ -1,13 +1,74 @@
 // A holder sees what earlier holders wrote, if it reads through its Locker's client.
-import { assert, assertEquals } from "@std/assert";
-import type { RedisConfigNodejs } from "@upstash/redis";
+import { assert, assertEquals, assertRejects } from "@std/assert";
+import { Redis, type RedisConfigNodejs } from "@upstash/redis";
 import * as current from "../../mod.ts";
 import { hasHistory, type Library, released } from "../support/released.ts";
+import { virtualTest, waiting } from "../support/virtual.ts";
 import { sleep, until } from "../support/wait.ts";
 import { clientOf, test, type World } from "../support/world.ts";
 
 const TURNS = { localTurns: 8, maxHold: 5_000 };
 const SECTIONS = 16;
+
+const LAGGING = () => ({ lag: 60_000 });
+
+virtualTest(
+  "the slow reply to an outer lock's renewal does not hide what the inner key's holder wrote",
+  async (scene) => {
+    const [earlier, { redis, locker, link }] = [scene.process(), scene.process()];
+    link.fate = LAGGING;
+    const held = await earlier.locker.acquire("inner");
+    await using _outer = await locker.acquire("outer", { ttl: 3_000 });
+    link.strike({ inbound: 600 }, /prolong/);
+    const { result } = await waiting(new current.Locker({ redis }).acquire("inner"), 1_200);
+    await earlier.redis.set("row", "written", { ex: 600 });
+    await held.release();
+    await using _inner = await result;
+    await sleep(500);
+    assertEquals(await redis.get("row"), "written");
+  },
+  { syncTokens: true },
+);
+
+virtualTest("a heartbeat that was given up, and runs late, does not hide a holder's own write", async (scene) => {
+  const { redis, locker, link } = scene.process();
+  link.fate = LAGGING;
+  const held = await scene.process().locker.acquire("k");
+  const { result } = await waiting(locker.acquire("k", { ttl: 60_000 }), 500);
+  link.strike({ outbound: 3_000 });
+  await held.release();
+  await using _ = await result;
+  await redis.set("row", "written", { ex: 600 });
+  await sleep(3_000);
+  assertEquals(await redis.get("row"), "written");
+}, { syncTokens: true });
+
+virtualTest(
+  "a reply that the SDK fakes for another client does not stop a local turn from catching up",
+  async (scene) => {
+    const { link, connect } = scene.process(TURNS);
+    link.fate = LAGGING;
+    const [first, second] = [connect(), connect()];
+    const held = await first.locker.acquire("k");
+    const { result } = await waiting(second.locker.withLock("k", () => second.redis.get("row")), 10);
+    await first.redis.set("row", "written", { ex: 600 });
+
+    const { fetch } = globalThis;
+    scene.time.replace(globalThis, "fetch", (url: string, init: RequestInit) => {
+      return init.signal?.aborted ? Promise.reject(init.signal.reason) : fetch(url, init);
+    });
+    const aborted = new Redis({
+      url: link.url,
+      token: "token",
+      signal: AbortSignal.abort(),
+      enableAutoPipelining: false,
+    });
+    await assertRejects(() => new current.Locker({ redis: aborted }).acquire("other"), current.LockStoreError);
+    await held.release();
+    assertEquals(await result, "written");
+  },
+  { syncTokens: true },
+);
 
 /** Four callers add to a number in turn, each time with a new client. Gives the number. */
 async function count(

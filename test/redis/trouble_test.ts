@@ -1,6 +1,7 @@
 // A store in trouble gets no more requests than a healthy one, and those to a store that hangs do not pile up.
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { debounce, LockStoreError } from "../../mod.ts";
+import { Redis } from "@upstash/redis";
+import { debounce, Locker, LockStoreError } from "../../mod.ts";
 import type { Fate } from "../simulator/network.ts";
 import type { Process, ProcessOptions, Scene } from "../simulator/scene.ts";
 import { sentAt, virtualTest, waiting } from "../support/virtual.ts";
@@ -31,10 +32,11 @@ async function queueUp(scene: Scene, count: number, options: ProcessOptions, sha
 /** How many requests the processes send in `ms`, in all and in their busiest second. */
 async function traffic(scene: Scene, processes: Process[], ms: number, fate?: Fate) {
   const from = scene.now;
-  for (const { link } of processes) link.fate = () => fate;
+  const links = processes.flatMap(({ links }) => links);
+  for (const link of links) link.fate = () => fate;
   await sleep(ms);
-  for (const { link } of processes) link.fate = () => undefined;
-  const instants = processes.flatMap(({ link }) => sentAt(link, /./, from));
+  for (const link of links) link.fate = () => undefined;
+  const instants = links.flatMap((link) => sentAt(link, /./, from));
   const peak = Math.max(...instants.map((at) => instants.filter((other) => other >= at && other < at + 1_000).length));
   return { all: instants.length, peak };
 }
@@ -46,7 +48,9 @@ function countOpen(scene: Scene): { now: number; most: number } {
   scene.time.replace(globalThis, "fetch", (url: string, init: RequestInit) => {
     if (url.includes("/subscribe/")) return fetch(url, init);
     open.most = Math.max(open.most, ++open.now);
-    const aborted = new Promise<never>((_, reject) => init.signal?.addEventListener("abort", reject));
+    const aborted = new Promise<never>((_, reject) =>
+      init.signal?.addEventListener("abort", () => reject(init.signal!.reason))
+    );
     return Promise.race([fetch(url, init), aborted]).finally(() => open.now--);
   });
   return open;
@@ -81,6 +85,52 @@ for (const [trouble, fate] of Object.entries(TROUBLES)) {
     assert(link.requests <= 2, `${link.requests}`);
   });
 }
+
+for (
+  const [who, options, stores] of [["local turn", { localTurns: 8, maxHold: 5_000 }, 1], ["quorum", {}, 3]] as const
+) {
+  virtualTest(`those who wait for a ${who} outlast 9 s of trouble too`, async (scene) => {
+    const process = scene.process({ ...options, ...FOR_EVER });
+    for (const fate of Object.values(TROUBLES)) {
+      const calls = times(6, () => process.connect().locker.withLock("k", () => sleep(200)));
+      const { result } = await waiting(Promise.all(calls), 500);
+      await traffic(scene, [process], 9_000, fate);
+      await result;
+    }
+  }, { stores, syncTokens: true });
+}
+
+virtualTest("waiters are served by a store that has become slow", async (scene) => {
+  for (const inbound of [1_700, 4_000]) {
+    const { holder, processes, calls } = await queueUp(scene, 3, { ttl: 30_000 });
+    for (const { link } of processes) link.fate = () => ({ inbound });
+    await Promise.all([...calls, sleep(30_000).then(() => holder.release())]);
+  }
+}, { syncTokens: true });
+
+virtualTest("a client that closes its own requests sends no more to a store that hangs", async (scene) => {
+  const { link } = scene.process();
+  const open = countOpen(scene);
+  const locker = new Locker({ redis: new Redis({ url: link.url, token: "token", signal: () => timeout(5_000) }) });
+  link.fate = () => HANG;
+  for (let i = 0; i < 300; i++) {
+    await waiting(locker.acquire(`k${i}`), 100);
+    if (i >= 150) assert(open.now <= 12, `${open.now}`);
+  }
+});
+
+virtualTest("a client that shows no endpoint leaves only a probe a second at a store that hangs", async (scene) => {
+  const holder = await scene.process().locker.acquire("k", { ttl: 600_000 });
+  const process = scene.process();
+  const { eval: run, evalsha, get, scan } = process.redis;
+  const locker = new Locker({ redis: { eval: run, evalsha, get, scan }, ...FOR_EVER });
+  const { result } = await waiting(Promise.all(times(20, () => locker.withLock("k", () => {}))), 10_000);
+  await traffic(scene, [process], 3_000, HANG);
+  const { all } = await traffic(scene, [process], 6_000, HANG);
+  assert(all <= 6, `${all}`);
+  await holder.release();
+  await result;
+});
 
 virtualTest("a waiter whose confirmation of a grant fails asks again at once", async (scene) => {
   const holder = await scene.process().locker.acquire("k");

@@ -22,6 +22,8 @@ export interface Call {
   end: number;
   /** Called when the call has to wait. It gives the signals that cancel the wait. */
   onWait(): (AbortSignal | undefined)[];
+  /** Whether `onWait` has been called. */
+  hasWaited(): boolean;
 }
 
 /** One call's way to its ending. However it fails, it leaves the queue and gives back a grant that raced it. */
@@ -55,7 +57,11 @@ export async function waitForGrant(call: Call): Promise<{ ending: Ending; roundT
 async function converse(call: Call, waiter: Waiter): Promise<Result> {
   const { settings: { signal, probe }, end } = call;
   try {
-    const first = await waiter.start(probe ? "offer" : now() < end ? "join" : "try", { signal });
+    const first = await waiter.start(probe ? "offer" : now() < end ? "join" : "try", { signal }).catch((error) => {
+      // A call that has waited, behind its neighbours or between a quorum's rounds, outlasts an outage as any waiter does.
+      if (error instanceof LockStoreError && call.hasWaited() && now() < end) return { status: "waiting" } as const;
+      throw error;
+    });
     return first.status === "done" ? first.result : await waitFor(waiter, { first, end, signals: call.onWait() });
   } catch (error) {
     if (call.place.ticket || !isLockedOut(error)) await withdraw(call, waiter, error instanceof LockStoreError);

@@ -51,10 +51,10 @@ export class Waiter implements Goal<Wakeup, Result> {
       ...this.request,
       ask: { ...this.request.ask, polls: polls || undefined, channel: sharedChannel },
     };
-    const { ticket } = this.#queued!;
+    const { ticket } = this.place;
     if (isLast) return await this.#send(request, { kind: "try", ticket }, { signal });
     const reach = `${polls} ${sharedChannel}`;
-    const attempt: Attempt = reach === this.#reach && !echo
+    const attempt: Attempt = ticket && reach === this.#reach && !echo
       ? { kind: "heartbeat", ticket }
       : { kind: "join", ticket, echo: echo || undefined };
     // A heartbeat that hangs must be given up in time for another.
@@ -77,9 +77,9 @@ export class Waiter implements Goal<Wakeup, Result> {
     // A wake-up brings no sync token, so the caller could read what was there before the last holder's writes.
     if (this.store.reader) return undefined;
     const { ttl } = this.request.ask;
-    const latest = this.#queued!;
+    const latest = this.#queued;
     // It is timed from the last answer, and that answer may have come after it and found it gone.
-    if (Number(message.fence) <= Number(latest.lastFence)) return undefined;
+    if (!latest || Number(message.fence) <= Number(latest.lastFence)) return undefined;
     // A provisional term is only of use to a lease that will renew it, and that did not ask for a long one.
     if (message.provisional && (!this.renews || ttl > HARMLESS_TTL)) return undefined;
     // Older versions announce more than the ttl if the owner's next call extends the lease, and may take that back.
