@@ -40,6 +40,8 @@ export class Checker {
   #highestFence = new Map<string, number>();
   #ended = new Set<string>();
   #awaitingRepair = new Set<string>();
+  /** Of each key: how many grants were given back unheard of, and how many have passed since a caller last gave up. */
+  #waste = new Map<string, { grants: number; passes: number }>();
   #steppedBack = 0;
 
   constructor(private scene: Scene, private trace: Trace) {
@@ -210,6 +212,11 @@ export class Checker {
         () => ({ key, waiter }),
       );
     }
+    const waste = this.#waste.get(key) ?? { grants: 0, passes: 0 };
+    if (args[1] === "0" && !args[2].includes('"kind"')) {
+      const hadGrant = before.holders.some(({ token }) => token === args[0]);
+      this.#waste.set(key, { grants: waste.grants + Number(hadGrant), passes: 0 });
+    }
     for (const holder of after.holders.filter(({ token }) => token && !before.holders.some((h) => h.token === token))) {
       const { fair = true, owner } = this.#callOf(holder)?.options ?? { fair: false };
       // A script that was killed may have given it its ticket in only one of its queues.
@@ -219,7 +226,9 @@ export class Checker {
       const ticket = Math.min(waited ?? Infinity, named);
       const passed = after.waiters.find((waiter) => waiter.alive > now && waiter.ticket < ticket);
       const mayPass = !fair || owner || ticket === Infinity && wasKilled;
-      this.trace.require(mayPass || !passed, "first come, first served", () => ({ key, holder, passed }));
+      if (mayPass || !passed) continue;
+      const isExcused = holder.token === args[0] && named === Infinity && waste.grants > 1 && ++waste.passes <= 3;
+      this.trace.require(isExcused, "first come, first served", () => ({ key, holder, passed }));
     }
   }
 

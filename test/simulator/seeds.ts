@@ -6,6 +6,7 @@ import { jobs } from "./workloads/jobs.ts";
 import { ledger, ledgerPlan } from "./workloads/ledger.ts";
 import { locks } from "./workloads/locks.ts";
 import { once } from "./workloads/once.ts";
+import { overload, overloadPlan } from "./workloads/overload.ts";
 import { departures, disturbance, DISTURBED, JITTER } from "./workloads/progress.ts";
 import { requests } from "./workloads/requests.ts";
 import { throttled } from "./workloads/throttle.ts";
@@ -29,6 +30,7 @@ const WORKLOADS: Choice[] = [
 /** These take the place of the above for one seed in 40, by its remainder. */
 const RARER: Record<number, Choice> = {
   5: [throttled],
+  14: [overload, overloadPlan],
   24: [disturbance, DISTURBED],
   25: [throttled],
 };
