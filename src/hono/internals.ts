@@ -100,6 +100,8 @@ export class Watch {
   #noteAssigned(response: Response): void {
     if (!this.failures && response.status >= 400) this.noteError();
     if (this.isSent && this.failures > 1) this.lateError ??= this.#dropped.get(response) ?? response;
+    // Hono assigns twice for one error if the handler returns while `onError` is at work.
+    if (this.#hasJustReadFinalized && this.failures === 1) this.#noteBuilt({}, this.#currentSuccess());
     this.#dropped.delete(response);
     this.#hasAnswer = this.failures > 0;
     this.#hasJustReadFinalized = false;
@@ -112,7 +114,7 @@ export class Watch {
    */
   #prepareTwin(): void {
     const { c } = this;
-    if (c.finalized && c.res.status < 400) this.replaced = tolerate(() => new Response(c.res.body, c.res)) ?? c.res;
+    this.replaced = this.#currentSuccess();
     const twin = new (c.constructor as new (request: Request) => Context)(c.req.raw);
     const { status, headers } = c.newResponse(null);
     twin.status(status as 200);
@@ -131,6 +133,12 @@ export class Watch {
       };
       Reflect.defineProperty(c, name, { configurable: true, writable: true, value });
     }
+  }
+
+  /** A copy, since some versions change the response that they replace. */
+  #currentSuccess(): Response | undefined {
+    const current = this.unseen(() => this.c.finalized && this.c.res);
+    if (current && current.status < 400) return tolerate(() => new Response(current.body, current)) ?? current;
   }
 
   #noteBuilt(built: unknown, clean: Response | undefined): unknown {

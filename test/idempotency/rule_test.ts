@@ -58,7 +58,10 @@ function findFault(stack: Stack, hasHono: boolean, { replies, runs, together }: 
     );
     const isMistaken = isPassedOn && (stack.ending === "throws 504" || mayTimeOut && isTimeoutLater) &&
       last.startsWith("410");
-    if (isLost || isMistaken) return runs === 1 ? undefined : "a final request ran again";
+    // So is an error that `onError` has yet to answer when middleware returns a response in its place.
+    const isOverrun = mayTimeOut && stack.layers[timeoutAt] === "timeout that returns" && stack.takes < TIMEOUT &&
+      last.startsWith("410");
+    if (isLost || isMistaken || isOverrun) return runs === 1 ? undefined : "a final request ran again";
     if (runs !== 2 || !last.endsWith(" again")) return "the retry of a failure did not run";
     const mayWait = isDoubtful && stack.takes + stack.layers.length > 1 ||
       mayTimeOut && (isTimeoutLater || stack.takes < 800);
@@ -88,6 +91,7 @@ const KNOWN: Partial<Stack>[] = [
   { layers: ["timeout", "idempotent"], ending: "throws", takes: 281 },
   { layers: ["idempotent", "validator", "serialize"], ending: "throws 504", takes: 20 },
   { layers: ["idempotent", "waits after"], subApp: { from: 0, onError: "plain" }, ending: "throws 504", takes: 20 },
+  { layers: ["idempotent", "timeout 500"], onError: "async", ending: "c.json", takes: 320 },
   { layers: ["idempotent", "timeout"], ending: "c.json" },
   { layers: ["idempotent", "serialize"], isBusy: true },
   { layers: ["timeout", "idempotent", "serialize"], isBusy: true },

@@ -62,6 +62,7 @@ const statusOf = (error: Error) => (Object(error).status ?? 500) as 500;
 const ON_ERROR = {
   "c.text": (error, c) => c.text("failed", statusOf(error)),
   "c.status": (error, c) => (c.status(statusOf(error)), c.header("X-Failed", "1"), c.json({ failed: TEXT })),
+  "async": (error, c) => sleep(60).then(() => c.text("failed", statusOf(error))),
   "plain": (error) => new Response("failed", { status: statusOf(error) }),
 } satisfies Record<string, ErrorHandler>;
 
@@ -148,7 +149,8 @@ export function makeUp({ pick, below, chance }: Random, hasHono: boolean): Stack
     subApp: hasHono && chance(0.4) ? subApp : undefined,
     onError: pick(namesIn(ON_ERROR)),
     ending: pick(namesIn(ENDINGS).filter((name) => hasHono || !ENDINGS[name].needsHono)),
-    takes: pick([0, 20, 200 + below(150), 800, 800]),
+    // Never in the timeout's own millisecond, when a plain Response can go unnoticed, as the manual says.
+    takes: pick([0, 20, 203 + 10 * below(15), 800, 800]),
     isBusy: layers.includes("serialize") && chance(0.25),
   };
 }
