@@ -63,6 +63,8 @@ type Interruptible = { interruptible: boolean } | { supersede: boolean };
  * Hono middleware that runs the requests of one key one at a time, in order of arrival, with the lease in
  * `c.var.lease`. It answers 429 when the key stays busy and 503 when the store is down, without running the handler.
  *
+ * `serialize<App>(…)` types `c.env` and `c.var` in the options, but stops TypeScript from inferring a hook's status.
+ *
  * @example
  * ```ts
  * import { Redis } from "@upstash/redis";

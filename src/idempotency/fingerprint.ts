@@ -97,9 +97,8 @@ export async function hashValue(given: unknown): Promise<Hashes> {
 /** Whether JSON keeps all of a value. It makes no copy, since the value may be a whole body. */
 function isJson(value: unknown, depth = 0): boolean {
   if (typeof value === "number") return Number.isFinite(value);
-  if (typeof value !== "object" || value === null) {
-    return !value && value !== 0n || value === true || typeof value === "string";
-  }
+  if (value === null || value === undefined || typeof value === "string" || typeof value === "boolean") return true;
+  if (typeof value !== "object") return false;
   // Before the stack runs out, the text takes over. A circular value has none, and is refused.
   if (depth === DEEPEST_VALUE) return !toJson(GIVEN, value).includes("{}");
   if (!Array.isArray(value) && !isPlainObject(value) || "toJSON" in value) return false;

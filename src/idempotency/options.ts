@@ -18,7 +18,10 @@ export interface IdempotentOptionsFor<Args extends unknown[]> extends GuardOptio
   fingerprint?: boolean | ((...args: Args) => unknown);
   /** How long a response is replayed, in milliseconds. Default 24 hours. */
   keep?: number;
-  /** Which responses are final. It gets a copy. Any other frees the key for a retry. Default: a status below 400. */
+  /**
+   * Which responses are final. It gets a copy. Any other frees the key for a retry. Default: a status below 400.
+   * If it throws, so does the request, and the duplicates of a status below 400 get 410.
+   */
   store?: (response: Response) => boolean | Promise<boolean>;
   /** How long a duplicate waits for the first request's response before it gets 409. Default 0. */
   wait?: number;
