@@ -42,8 +42,31 @@ export const THROTTLE_LIB_TIMELINE: string = `local Timeline = (function()
 local Timeline = {}
 Timeline.FEW = 16
 Timeline.SLOTS = 50
+local OLD = 10
 function Timeline.endOf(timeline)
 return #timeline > 0 and timeline[#timeline][2] or 0
+end
+function Timeline.lastCost(timeline)
+return timeline[#timeline][4] / timeline[#timeline][3]
+end
+function Timeline.calls(timeline)
+local calls = 0
+for _, bucket in ipairs(timeline) do
+calls = calls + bucket[3]
+end
+return calls
+end
+local function mergeOld(timeline, before, per)
+local origin, best, least = timeline[1][1] - per, nil, math.huge
+for position = 2, #timeline do
+local stretch = (timeline[position][2] - origin) / (timeline[position - 1][1] - origin)
+if timeline[position][2] < before and stretch < least then
+best, least = position - 1, stretch
+end
+end
+local first = table.remove(timeline, best)
+local second = timeline[best]
+timeline[best] = { first[1], second[2], first[3] + second[3], first[4] + second[4] }
 end
 function Timeline.add(timeline, time, cost, per)
 local last = timeline[#timeline]
@@ -52,10 +75,8 @@ last[2], last[3], last[4] = time, last[3] + 1, last[4] + cost
 else
 table.insert(timeline, { time, time, 1, cost })
 end
-while #timeline > Timeline.FEW and timeline[2][2] + per < time do
-local first = table.remove(timeline, 1)
-local second = timeline[1]
-timeline[1] = { first[1], second[2], first[3] + second[3], first[4] + second[4] }
+if #timeline > Timeline.FEW and timeline[OLD + 1][2] < time - per then
+mergeOld(timeline, time - per, per)
 end
 end
 function Timeline.change(timeline, time, calls, cost)
@@ -85,8 +106,8 @@ end)()
 `;
 
 export const THROTTLE_AMEND: Script = {
-  hash: "fe6c5a3b5d384538448384381db12e45a9622932",
-  flaggedHash: "6dec6f435a8b05aee98d58e108b0e565a1fb646d",
+  hash: "9261fbb30a7ddc95cd3f3bbf163a860f4f0e2458",
+  flaggedHash: "8b6f77b9fd94ae8d3f68ffaec84709ebee2afa1e",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, THROTTLE_LIB_TIMELINE, redis.REDIS_LIB_INTEGER, THROTTLE_LIB_RECORD, `local amendment = cjson.decode(ARGV[2])
 local isFirstRun = false
 local function decide()
@@ -109,11 +130,12 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const THROTTLE_ASK: Script = {
-  hash: "5e9da39641cab9efdfd39de87072d90bf316e465",
-  flaggedHash: "2fcc89cd82a707411f4a7d1fbb4adc48ab10545d",
+  hash: "ac16eecc625b4e154d435c2904e61a9dbdb3673e",
+  flaggedHash: "441e6f287373eb6f09a122d1064459cbd765f8ea",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, THROTTLE_LIB_TIMELINE, redis.REDIS_LIB_INTEGER, THROTTLE_LIB_RECORD, `local TOP_LINE = 8
 local MARGIN = 20
 local GAP = 25
+local ROUNDING = 1e-9
 local call = cjson.decode(ARGV[2])
 local place = call.place or { line = 0, time = 0 }
 local startsBy = Clock.now + (call.place and call.early or 0)
@@ -123,6 +145,7 @@ elseif place.time > startsBy then
 return Reply.encode({ status = "wait", place = place })
 end
 local record = Record.read(KEYS[1])
+local isPaused = record.pausedUntil > Clock.now
 for _, window in ipairs(call.windows) do
 Timeline.change(Record.timelineOf(record, window.name, place), place.time, -1, -window.cost)
 record.windows[window.name] = record.windows[window.name] or { per = window.per, started = {}, lines = {} }
@@ -131,28 +154,33 @@ local function roomIn(window, firstLine)
 local stored = record.windows[window.name]
 local slot = window.per / Timeline.SLOTS
 local sum, room, lastTurn, margin = window.cost, 0, 0, math.min(slot, MARGIN)
+local cost = window.cost
 local function count(timeline)
 local overAt
-sum, overAt = Timeline.total(timeline, sum, window.limit)
+sum, overAt = Timeline.total(timeline, sum, window.limit + ROUNDING)
 room = overAt and overAt + window.per or room
 end
 for line = firstLine, #stored.lines do
-count(stored.lines[line])
-lastTurn = math.max(lastTurn, Timeline.endOf(stored.lines[line]))
-margin = #stored.lines[line] >= Timeline.FEW and slot or margin
+local timeline = stored.lines[line]
+count(timeline)
+if Timeline.endOf(timeline) > lastTurn then
+lastTurn, cost = Timeline.endOf(timeline), math.max(window.cost, Timeline.lastCost(timeline))
 end
-local windowsAhead = record.pausedUntil > Clock.now and math.max(math.ceil(sum / window.limit) - 1, 0) or 0
+margin = #timeline >= Timeline.FEW and slot or margin
+end
+local windowsAhead = isPaused and math.max(math.ceil(sum / window.limit) - 1, 0) or 0
 count(stored.started)
-return math.max(room, record.pausedUntil + windowsAhead * window.per), lastTurn, margin
+local gap = window.per * cost / window.limit / 8
+return math.max(room, record.pausedUntil + windowsAhead * window.per), lastTurn, margin, gap
 end
 local function plan(firstLine)
 local due, turn, gap = math.max(Clock.now, place.time), 0, GAP
 local lastTurn = record.latest and record.latest.line >= firstLine and record.latest.time or 0
 for _, window in ipairs(call.windows) do
-local room, last, margin = roomIn(window, firstLine)
+local room, last, margin, longestGap = roomIn(window, firstLine)
 due, lastTurn = math.max(due, room), math.max(lastTurn, last)
 turn = math.max(turn, room + margin / firstLine)
-gap = math.min(gap, window.per * window.cost / window.limit / 8)
+gap = math.min(gap, longestGap)
 end
 due = math.max(due, lastTurn + (call.place and math.floor(gap) or 0))
 return due, math.floor(math.max(due, turn, lastTurn + gap))
@@ -169,6 +197,10 @@ record.latest = at > Clock.now and { line = place.line, time = at } or nil
 return { status = "start", place = { time = time }, startsIn = at - Clock.now }
 end
 local function queue(line, turn)
+local ahead = 0
+for _, timeline in ipairs({ unpack(record.windows[call.windows[1].name].lines, line) }) do
+ahead = ahead + Timeline.calls(timeline)
+end
 for _, window in ipairs(call.windows) do
 local lines = record.windows[window.name].lines
 for missing = #lines + 1, line do
@@ -176,7 +208,7 @@ lines[missing] = {}
 end
 Timeline.add(lines[line], turn, window.cost, window.per)
 end
-return { status = "wait", place = { line = line, time = turn } }
+return { status = "wait", place = { line = line, time = turn }, ahead = ahead, isPaused = isPaused }
 end
 local function decide()
 local due, turn = plan(place.line + 1)
@@ -199,8 +231,8 @@ return Reply.encode(answer)
 };
 
 export const THROTTLE_READ: Script = {
-  hash: "0ad84a8aacfb1402e5c0a657d9194e3e46508735",
-  flaggedHash: "cd463176a7d2cecf1fdc65eca6102f9f618647e0",
+  hash: "4609619d7c479b72822040835751cf9783ecf4e0",
+  flaggedHash: "8be0e694658ff33c466c57d48659b523603a71f3",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, THROTTLE_LIB_TIMELINE, redis.REDIS_LIB_INTEGER, THROTTLE_LIB_RECORD, `local record = Record.read(KEYS[1])
 local used = {}
 for name, window in pairs(record.windows) do

@@ -10,7 +10,7 @@ import type { Place, ThrottleState } from "./state.ts";
 
 /** A waiter that asks up to this much too soon is let in for the right time, and need not ask again. */
 const EARLY = 50;
-/** A permit is kept through a wait up to this long, so that the next in the permit's queue cannot pass. */
+/** Any caller keeps its permit through a wait up to this long. */
 const SHORT_WAIT = 1_000;
 /** How long a caller that gives up waits for Redis to take its turn back, so that its next call finds the turn free. */
 const GIVING_BACK = 200;
@@ -40,6 +40,7 @@ export class Call {
     const end = now() + settings.wait;
     const waitLeft = () => Math.min(Math.max(end - now(), 0), Number.MAX_SAFE_INTEGER);
     let lease: HeldLease | undefined;
+    let heldSince = 0;
     try {
       while (true) {
         signal?.throwIfAborted();
@@ -60,12 +61,18 @@ export class Call {
           return lease;
         }
         const untilTurn = answer.place.time - answer.now;
-        if (lease && untilTurn > Math.min(SHORT_WAIT, maxHold / 10)) {
+        // Giving up a permit lets later callers pass. Keeping it must not hold up earlier ones, or use up `maxHold`.
+        const isAmongNext = !answer.isPaused && (answer.ahead ?? 0) < settings.limit;
+        const mayKeep = (isAmongNext || untilTurn <= SHORT_WAIT) && now() - heldSince + untilTurn <= maxHold / 10;
+        if (lease && !mayKeep) {
           keepAlive(waitUntil, lease[Symbol.asyncDispose]());
           lease = undefined;
         }
         await this.#sleepUntil(answer.place.time, untilTurn, now() - sent);
-        lease ??= await permits?.acquire([state.lockKey], { ...settings, wait: waitLeft() });
+        if (permits && !lease) {
+          lease = await permits.acquire([state.lockKey], { ...settings, wait: waitLeft() });
+          heldSince = now();
+        }
       }
     } catch (error) {
       const givenBack = Promise.allSettled([this.#giveBack(), lease?.[Symbol.asyncDispose]()]).then(ignore);

@@ -11,7 +11,7 @@ export interface Place {
 
 export type Answer =
   | { status: "start"; place: Place; startsIn: number }
-  | { status: "wait"; place: Place }
+  | { status: "wait"; place: Place; ahead?: number; isPaused?: boolean }
   | { status: "busy"; retryAfter: number };
 
 /** See lua/throttle_ask.lua. */

@@ -1,5 +1,5 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { LockBusyError, LockLostError, LockStoreError, throttle } from "../../mod.ts";
+import { LockBusyError, LockLostError, LockStoreError, throttle, type ThrottleContext } from "../../mod.ts";
 import { assertAbout, virtualTest } from "../support/virtual.ts";
 import { Overlap, sleep, times } from "../support/wait.ts";
 import { mostIn, shared } from "./support.ts";
@@ -54,6 +54,19 @@ virtualTest("cheap calls do not pass a costly one", async (scene) => {
   assert(api.starts[1] > 1_000 && api.starts[2] > 2_000 && api.starts[5] < 2_200, `${api.starts}`);
 });
 
+virtualTest("a cheap call does not pass a costly one whose request is a little slow", async (scene) => {
+  const api = shared(scene, { rate: TOKENS });
+  api.processes[1].link.strike({ outbound: 15 }, /"place"/);
+  await arriving(3, 5, (i) => api.call(tokens([90, 80, 0][i])));
+  assertEquals(api.order, inOrder(3));
+});
+
+virtualTest("fractions that add up to the limit all fit", async (scene) => {
+  const api = shared(scene, { rate: { ...TOKENS, limit: 7 }, wait: 0 });
+  for (let i = 0; i < 10; i++) await api.call(tokens(0.7));
+  await assertRejects(() => api.call(tokens(0.001)), LockBusyError);
+});
+
 virtualTest("a turn beyond the wait is refused at once, with its real time, and takes nothing", async (scene) => {
   const api = shared(scene, { rate: { limit: 1, per: 10_000 } });
   await api.call();
@@ -100,6 +113,17 @@ virtualTest("when a whole backlog aborts, the next caller has the first turn", a
   await Promise.allSettled(calls);
   await api.call();
   assertAbout(api.starts, [20, 1_020], 30);
+});
+
+virtualTest("when a long backlog aborts but for its head, the next caller follows soon after that", async (scene) => {
+  for (const staying of [3, 20]) {
+    const api = shared(scene, { rate: { limit: 1, per: 1_000 } }, { prefix: `${staying}` });
+    const abort = new AbortController();
+    const calls = times(60, (i) => sleep(i).then(() => api.call(i < staying ? {} : { signal: abort.signal })));
+    await sleep(300).then(() => abort.abort());
+    await Promise.allSettled([...calls, sleep(100).then(() => api.call())]);
+    assert(api.starts[staying] - api.starts[0] < 1_500 * staying, `${api.starts}`);
+  }
 });
 
 virtualTest("settle replaces the estimate, down for later callers and up for those who wait too", async (scene) => {
@@ -173,6 +197,24 @@ virtualTest("starts count when a permit comes, in order, however many have piled
     assertEquals([api.order, overlap.most, mostIn(per, api.starts)], [inOrder(14), 2, limit]);
     assert(api.starts[13] - api.starts[2] < (12 / limit - 1) * per * 1.1 + 300, `${api.starts}`);
   }
+});
+
+virtualTest("callers that settled costs put off keep their order in the queue for a permit", async (scene) => {
+  for (const concurrency of [1, 2]) {
+    const rate = { ...TOKENS, per: 5_000 };
+    const api = shared(scene, { rate, concurrency }, { prefix: `${concurrency}` });
+    const work = ({ settle }: ThrottleContext) => sleep(10).then(() => settle({ tokens: 70 }));
+    await arriving(24, 30, (i) => api.call(tokens([30, 10, 10, 60, 10][i % 5]), work));
+    assertEquals(api.order, inOrder(24));
+  }
+});
+
+virtualTest("many short pauses leave the work its maxHold", async (scene) => {
+  const api = shared(scene, { rate: { limit: 1, per: 1_000 }, concurrency: 1, maxHold: 5_000 });
+  await api.limited.pause("k", 400);
+  const call = api.call({}, () => sleep(4_400));
+  for (let i = 0; i < 20; i++) await sleep(180).then(() => api.limited.pause("k", 400));
+  await call;
 });
 
 virtualTest("a caller holds no permit while it waits for its turn or through a pause", async (scene) => {

@@ -17,6 +17,8 @@ local TOP_LINE = 8
 -- A turn is up to this much after there is room, and after the turn before it, to allow for the network's jitter.
 local MARGIN = 20
 local GAP = 25
+-- Fractions that add up to a limit can exceed it by a rounding error.
+local ROUNDING = 1e-9
 
 local call = cjson.decode(ARGV[2])
 local place = call.place or { line = 0, time = 0 }
@@ -29,6 +31,7 @@ elseif place.time > startsBy then
 end
 
 local record = Record.read(KEYS[1])
+local isPaused = record.pausedUntil > Clock.now
 for _, window in ipairs(call.windows) do
   Timeline.change(Record.timelineOf(record, window.name, place), place.time, -1, -window.cost)
   record.windows[window.name] = record.windows[window.name] or { per = window.per, started = {}, lines = {} }
@@ -36,24 +39,30 @@ end
 
 -- When a window has room for the call, after those in `firstLine` and above. Also the last of their turns, and the
 -- margin to leave. That of a long line covers its buckets, which end at other times than those of `started` will.
+-- Last, the gap to leave: in proportion to the cost of this call or the one before, so that gaps never use up the rate.
 local function roomIn(window, firstLine)
   local stored = record.windows[window.name]
   local slot = window.per / Timeline.SLOTS
   local sum, room, lastTurn, margin = window.cost, 0, 0, math.min(slot, MARGIN)
+  local cost = window.cost
   local function count(timeline)
     local overAt
-    sum, overAt = Timeline.total(timeline, sum, window.limit)
+    sum, overAt = Timeline.total(timeline, sum, window.limit + ROUNDING)
     room = overAt and overAt + window.per or room
   end
   for line = firstLine, #stored.lines do
-    count(stored.lines[line])
-    lastTurn = math.max(lastTurn, Timeline.endOf(stored.lines[line]))
-    margin = #stored.lines[line] >= Timeline.FEW and slot or margin
+    local timeline = stored.lines[line]
+    count(timeline)
+    if Timeline.endOf(timeline) > lastTurn then
+      lastTurn, cost = Timeline.endOf(timeline), math.max(window.cost, Timeline.lastCost(timeline))
+    end
+    margin = #timeline >= Timeline.FEW and slot or margin
   end
   -- Those whose turns a pause has overtaken need whole windows after it.
-  local windowsAhead = record.pausedUntil > Clock.now and math.max(math.ceil(sum / window.limit) - 1, 0) or 0
+  local windowsAhead = isPaused and math.max(math.ceil(sum / window.limit) - 1, 0) or 0
   count(stored.started)
-  return math.max(room, record.pausedUntil + windowsAhead * window.per), lastTurn, margin
+  local gap = window.per * cost / window.limit / 8
+  return math.max(room, record.pausedUntil + windowsAhead * window.per), lastTurn, margin, gap
 end
 
 -- The first time at which the call could start, and the turn to give it if it has to wait for that.
@@ -61,11 +70,11 @@ local function plan(firstLine)
   local due, turn, gap = math.max(Clock.now, place.time), 0, GAP
   local lastTurn = record.latest and record.latest.line >= firstLine and record.latest.time or 0
   for _, window in ipairs(call.windows) do
-    local room, last, margin = roomIn(window, firstLine)
+    local room, last, margin, longestGap = roomIn(window, firstLine)
     due, lastTurn = math.max(due, room), math.max(lastTurn, last)
     -- Higher lines leave less margin, so that they catch up with the plan and empty.
     turn = math.max(turn, room + margin / firstLine)
-    gap = math.min(gap, window.per * window.cost / window.limit / 8)
+    gap = math.min(gap, longestGap)
   end
   due = math.max(due, lastTurn + (call.place and math.floor(gap) or 0))
   return due, math.floor(math.max(due, turn, lastTurn + gap))
@@ -84,7 +93,12 @@ local function start(at)
   return { status = "start", place = { time = time }, startsIn = at - Clock.now }
 end
 
+-- The reply says how many are ahead, by which a caller judges whether to keep its permit.
 local function queue(line, turn)
+  local ahead = 0
+  for _, timeline in ipairs({ unpack(record.windows[call.windows[1].name].lines, line) }) do
+    ahead = ahead + Timeline.calls(timeline)
+  end
   for _, window in ipairs(call.windows) do
     local lines = record.windows[window.name].lines
     for missing = #lines + 1, line do
@@ -92,7 +106,7 @@ local function queue(line, turn)
     end
     Timeline.add(lines[line], turn, window.cost, window.per)
   end
-  return { status = "wait", place = { line = line, time = turn } }
+  return { status = "wait", place = { line = line, time = turn }, ahead = ahead, isPaused = isPaused }
 end
 
 local function decide()

@@ -1,13 +1,42 @@
 -- Calls in order of time, as a list of buckets `{ from, to, calls, cost }`. A bucket's calls all count as if they came
--- at its end, which can only make others wait longer. Merging keeps the list to about FEW + SLOTS buckets.
+-- at its end, which can only make others wait longer. Merging keeps the list to about FEW + SLOTS + OLD buckets.
 local Timeline = {}
 
 -- Up to this many buckets, each has a millisecond of its own. Further ones span up to a window's length over SLOTS.
 Timeline.FEW = 16
 Timeline.SLOTS = 50
+-- How many are kept of those over a window before the end. They matter only once the calls after them have aborted.
+local OLD = 10
 
 function Timeline.endOf(timeline)
   return #timeline > 0 and timeline[#timeline][2] or 0
+end
+
+-- The mean cost of the calls in the last bucket.
+function Timeline.lastCost(timeline)
+  return timeline[#timeline][4] / timeline[#timeline][3]
+end
+
+function Timeline.calls(timeline)
+  local calls = 0
+  for _, bucket in ipairs(timeline) do
+    calls = calls + bucket[3]
+  end
+  return calls
+end
+
+-- Merges the two old neighbours whose calls that puts off least, in proportion to their wait.
+local function mergeOld(timeline, before, per)
+  local origin, best, least = timeline[1][1] - per, nil, math.huge
+  for position = 2, #timeline do
+    local stretch = (timeline[position][2] - origin) / (timeline[position - 1][1] - origin)
+    if timeline[position][2] < before and stretch < least then
+      best, least = position - 1, stretch
+    end
+  end
+  local first = table.remove(timeline, best)
+  local second = timeline[best]
+  timeline[best] = { first[1], second[2], first[3] + second[3], first[4] + second[4] }
 end
 
 -- `time` is not before the timeline's end.
@@ -18,11 +47,8 @@ function Timeline.add(timeline, time, cost, per)
   else
     table.insert(timeline, { time, time, 1, cost })
   end
-  -- What is over a window before the end has no bearing on the next call, so one bucket will do for it.
-  while #timeline > Timeline.FEW and timeline[2][2] + per < time do
-    local first = table.remove(timeline, 1)
-    local second = timeline[1]
-    timeline[1] = { first[1], second[2], first[3] + second[3], first[4] + second[4] }
+  if #timeline > Timeline.FEW and timeline[OLD + 1][2] < time - per then
+    mergeOld(timeline, time - per, per)
   end
 end
 
