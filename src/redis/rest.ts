@@ -107,8 +107,8 @@ export class Rest {
     const heldBack = hang.isOn ? new AbortController() : undefined;
     try {
       return await within(heldBack ? hang.wait(this.#redis, heldBack.signal).then(start) : start(), ms, () => {
-        // A TCP client's commands share one connection.
-        if (!endpoint?.subscribe) hang.isOn = true;
+        // One that was held back has had only part of its time. A TCP client's commands share one connection.
+        if (!heldBack && !endpoint?.subscribe) hang.isOn = true;
         throw new LockStoreError("timeout", key, new Error(`no answer within ${Math.round(ms)} ms`));
       }, signal);
     } catch (error) {

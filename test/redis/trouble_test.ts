@@ -100,11 +100,19 @@ for (
   }, { stores, syncTokens: true });
 }
 
+virtualTest("a local turn that cannot catch up gives the key back as soon as the store recovers", async (scene) => {
+  const process = scene.process({ localTurns: 8, maxHold: 5_000 });
+  const calls = times(3, () => process.connect().locker.withLock("k", () => sleep(200)));
+  const { result } = await waiting(Promise.all(calls), 200);
+  await traffic(scene, [process], 200, TROUBLES["502s"]);
+  assert(await scene.timed(() => result) < 3_000);
+}, { syncTokens: true });
+
 virtualTest("waiters are served by a store that has become slow", async (scene) => {
-  for (const inbound of [1_700, 4_000]) {
+  for (const [inbound, heldFor] of [[1_700, 1_000], [1_700, 30_000], [2_800, 1_000], [4_000, 1_000]]) {
     const { holder, processes, calls } = await queueUp(scene, 3, { ttl: 30_000 });
     for (const { link } of processes) link.fate = () => ({ inbound });
-    await Promise.all([...calls, sleep(30_000).then(() => holder.release())]);
+    await Promise.all([...calls, sleep(heldFor).then(() => holder.release())]);
   }
 }, { syncTokens: true });
 

@@ -7,6 +7,7 @@ import { type Busy, HARMLESS_TTL, type Store } from "../store/protocol.ts";
 import { ignore, now, since, within } from "../../support/time.ts";
 import { keepAlive } from "../events.ts";
 import type { Settings } from "../options.ts";
+import { retryRelease } from "../retry.ts";
 import { type HeldGrant, isAmple } from "../store/grant.ts";
 import type { Place } from "./waiter.ts";
 
@@ -201,7 +202,8 @@ export class LocalTurn {
     const { grant } = caller;
     caller.grant = undefined;
     if (!grant || grant.hasHandle) return;
-    keepAlive(this.settings.waitUntil, this.store.release(grant, {}, {}).catch(ignore));
+    const send = () => this.store.release(grant, {}, {});
+    keepAlive(this.settings.waitUntil, send().catch(() => retryRelease(send, this.settings.ttl)));
   }
 
   #busy(): Busy {
