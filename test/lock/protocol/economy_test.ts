@@ -63,6 +63,15 @@ for (const [form, SMALL] of [["a small key", 64], ["a crowd", 1]] as const) {
   );
 }
 
+virtualTest("a heartbeat deep in a crowd finds that its waiter has been superseded", async (scene) => {
+  const { locker } = scene.process({ wait: 9_000 });
+  await locker.acquire("k", LONG);
+  await waiting(Promise.allSettled(times(4, () => locker.acquire("k"))), 100);
+  const { result } = await waiting(locker.acquire("k", { interruptible: true }).catch(({ name }) => name), 100);
+  await waiting(locker.acquire("k", { supersede: true }), 100);
+  assertEquals([await result, scene.now < 2_600], ["LockInterruptedError", true]);
+}, { tuning: { SMALL: 1 } });
+
 virtualTest("a waiter that polls gets its whole ttl and maxHold from the poll that finds its grant", async (scene) => {
   for (const [terms, left] of [[{ ttl: 60_000 }, 59_350], [{ maxHold: 2_000 }, 1_930]] as const) {
     const { locker, link } = scene.process({ push: false, roundTrip: 0, renew: false });
