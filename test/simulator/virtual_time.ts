@@ -77,8 +77,9 @@ export class VirtualTime implements Disposable {
     this.fake(performance, "now", () => this.now * Machine.current!.clocks.rate);
     this.fake(Math, "random", random.next);
     this.fake(crypto, "randomUUID", () => [8, 4, 4, 4, 12].map(hex).join("-"));
-    this.fake(crypto.subtle, "digest", (name: string, data: ArrayBuffer | Uint8Array) => {
-      const hash = createHash(name.replace("-", "")).update(new Uint8Array(data));
+    this.fake(crypto.subtle, "digest", (algorithm: AlgorithmIdentifier, data: ArrayBuffer | Uint8Array) => {
+      const name = typeof algorithm === "string" ? algorithm : algorithm.name;
+      const hash = createHash(name.replace("-", "")).update(ArrayBuffer.isView(data) ? data : new Uint8Array(data));
       return Promise.resolve(new Uint8Array(hash.digest()).buffer);
     });
     this.fake(globalThis, "setTimeout", (callback: () => void, ms = 0) => {
