@@ -12,6 +12,7 @@ import { toStoreError } from "../redis/failure.ts";
 import { assignmentsIn, encodingOf } from "../support/env_text.ts";
 import { isRedisUrl, REDIS_URL_FORM } from "../support/redis_url.ts";
 import { within } from "../support/time.ts";
+import { explain } from "../tcp/adapter.ts";
 import { fromIoredis, fromNodeRedis } from "../tcp/mod.ts";
 import type { Invocation } from "./arguments.ts";
 import { type Credentials, EXIT, Failure, type Setting } from "./failure.ts";
@@ -124,14 +125,12 @@ async function connected(client: TcpClient): Promise<void> {
     client.on("error", reject);
     client.connect().then(resolve, reject);
   });
-  await within(ready, CONNECT_WITHIN, () => {
+  // A system error's code is enough. Its message has the host and port, and in a URL that a `#` in an env file has cut
+  // short, those are part of the password.
+  const explained = ready.catch((error) => explain(typeof error.code === "string" ? new Error(error.code) : error));
+  await within(explained, CONNECT_WITHIN, () => {
     throw new DOMException(`no answer within ${CONNECT_WITHIN} ms`, "TimeoutError");
-  }).catch(({ name, code, message }) => {
-    // A system error's code is enough. Its message has the host and port, and in a URL that a `#` in an env file has
-    // cut short, those are part of the password.
-    const text = typeof code === "string" ? code : message.split(", with args beginning")[0];
-    throw toStoreError(Object.assign(new Error(text), { name }), "");
-  });
+  }).catch((error) => Promise.reject(toStoreError(error, "")));
 }
 
 /**

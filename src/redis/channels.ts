@@ -1,7 +1,7 @@
 import { isWorkers } from "../support/runtime.ts";
 import { after, ignore, now } from "../support/time.ts";
 import { type Endpoint, identityOf } from "./client.ts";
-import type { Knowledge } from "./knowledge.ts";
+import { type Knowledge, perScope } from "./knowledge.ts";
 import { readReply, type Reply } from "./reply.ts";
 import { openStream } from "./stream.ts";
 
@@ -39,7 +39,7 @@ export interface Source<Message> {
 
 const streams = new Map<string, Channel>();
 /** A TCP client has one connection for all of its channels, so these need no limit. */
-const tcpChannels = new Map<string, Channel>();
+const tcpChannelsOf = perScope<Channel>();
 
 /** One stream, and those who listen to it by their ids. A message that is `to` nobody goes to all. */
 class Channel {
@@ -108,11 +108,11 @@ class Channel {
 }
 
 function channelFor(endpoint: Endpoint, known: Knowledge, id: string, limit: number): Channel | undefined {
-  const sharedName = `${identityOf(endpoint)} ${id}`;
   if (endpoint.subscribe) {
-    return tcpChannels.get(sharedName) ?? new Channel(sharedName, tcpChannels, endpoint, id, known);
+    const channels = tcpChannelsOf({ scope: endpoint });
+    return channels.get(id) ?? new Channel(id, channels, endpoint, id, known);
   }
-  const name = isWorkers() ? crypto.randomUUID() : sharedName;
+  const name = isWorkers() ? crypto.randomUUID() : `${identityOf(endpoint)} ${id}`;
   if (isWorkers()) {
     for (const channel of streams.values()) if (now() - channel.touchedAt > ABANDONED) streams.delete(channel.name);
   }

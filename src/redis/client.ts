@@ -20,6 +20,7 @@ export interface ChannelListener {
 }
 
 export interface Endpoint {
+  /** Empty for a TCP client, as is `authorization`. */
   url: string;
   authorization: string;
   /** How to reach a store that is not on the network. */
@@ -48,7 +49,10 @@ export function endpointOf(redis: RedisClient): Endpoint | undefined {
   }
 }
 
-/** One URL may serve several databases, which it tells apart by the token. */
-export function identityOf({ url, authorization }: Endpoint): string {
-  return `${url} ${authorization}`;
+/**
+ * One URL may serve several databases, which it tells apart by the token. No address shows that two TCP clients reach
+ * one database, since either may have sent SELECT.
+ */
+export function identityOf(endpoint: Endpoint): string | object {
+  return endpoint.subscribe ? endpoint : `${endpoint.url} ${endpoint.authorization}`;
 }

@@ -33,6 +33,10 @@ export class KeyLocking {
     return now() >= this.#offUntil;
   }
 
+  giveUp(): void {
+    this.#offUntil = Infinity;
+  }
+
   newTrial(): Trial {
     // Scripts that are in flight together may all meet one passing fault, so they count as one.
     const [failuresBefore, unpublishedBefore] = [this.#failures, this.#unpublished];
@@ -43,7 +47,7 @@ export class KeyLocking {
       triesAgain: (error) => {
         const message = messageOf(error);
         if (!isFlagged) return false;
-        if (NAMES_THE_FLAG.test(message)) this.#offUntil = Infinity;
+        if (NAMES_THE_FLAG.test(message)) this.giveUp();
         else if (!isRejection(error) || LASTING_CAUSES.test(message)) return false;
         else if (++refusals > 1 && PASSING_CAUSES.test(message)) return false;
         return true;

@@ -41,14 +41,18 @@ export class Knowledge {
 }
 
 const MOST_DATABASES = 256;
-const byDatabase = new Map<unknown, Knowledge>();
+const byAddress = new Map<string, Knowledge>();
+const byClient = new WeakMap<object, Knowledge>();
 
-/** It is kept by URL and token, so that a client that is made for each request does not start afresh. */
-export function knowledgeOf(identity: unknown): Knowledge {
-  const known = byDatabase.get(identity);
+/** It is kept by URL and token if there are any, so that a client that is made for each request does not start afresh. */
+export function knowledgeOf(identity: string | object): Knowledge {
+  if (typeof identity !== "string") {
+    return byClient.get(identity) ?? byClient.set(identity, new Knowledge()).get(identity)!;
+  }
+  const known = byAddress.get(identity);
   if (known) return known;
-  if (byDatabase.size >= MOST_DATABASES) byDatabase.delete(byDatabase.keys().next().value);
-  return byDatabase.set(identity, new Knowledge()).get(identity)!;
+  if (byAddress.size >= MOST_DATABASES) byAddress.delete(byAddress.keys().next().value!);
+  return byAddress.set(identity, new Knowledge()).get(identity)!;
 }
 
 /** Makes a table by name, of which each database has one in this process, however many Lockers use it. */

@@ -45,7 +45,7 @@ interface Run extends Call {
 export class Rest {
   readonly endpoint: Endpoint | undefined;
   /** Equal for two clients only if they are sure to reach one database. */
-  readonly identity: unknown;
+  readonly identity: string | object;
   readonly known: Knowledge;
   #redis: RedisClient;
   #timeout: number;

@@ -1,10 +1,15 @@
 import type { Endpoint, RedisClient } from "../redis/client.ts";
+import { knowledgeOf } from "../redis/knowledge.ts";
 import { type OpenConnection, Subscriber } from "./subscriber.ts";
 
 export type Command = "eval" | "evalsha" | "get" | "scan";
 
 /** What differs between the client libraries. */
 export interface Driver {
+  /** The same object for every view of one client. */
+  client: Emitter;
+  host: unknown;
+  isClosed(): boolean;
   send(command: Command, args: string[]): Promise<unknown>;
   /** What the client puts before each key of the user's own commands. */
   keyPrefix: string;
@@ -17,41 +22,16 @@ export interface Driver {
 
 export interface Emitter {
   on(event: string, listener: (...args: string[]) => void): this;
-  off(event: string, listener: () => void): this;
 }
 
-const adapters = new WeakMap<object, RedisClient>();
-let made = 0;
+const endpoints = new WeakMap<object, Endpoint>();
 
-/** A client has one adapter, so its Lockers share one connection for wake-ups, and what they know of the database. */
-export function adapt(client: Emitter, driver: Driver): RedisClient {
-  return adapters.get(client) ?? adapters.set(client, newAdapter(client, driver)).get(client)!;
-}
-
-function newAdapter(client: Emitter, driver: Driver): RedisClient {
+export function adapt(driver: Driver): RedisClient {
   const { keyPrefix } = driver;
   const send = (command: Command, args: string[]) => driver.send(command, args).catch(explain);
   const named = (key: string) => driver.addsPrefix ? key : keyPrefix + key;
   const run = (command: Command) => (script: string, keys: string[], args: string[]) =>
     send(command, [script, String(keys.length), ...keys.map(named), ...args]);
-
-  let subscriber: Subscriber | undefined;
-  const disconnect = () => subscriber?.close();
-  const edgeLockEndpoint: Endpoint = {
-    // No address tells that two clients reach one database, since either may have sent SELECT.
-    url: `tcp:${++made}`,
-    authorization: "",
-    subscribe(channel, listener) {
-      if (!subscriber) {
-        subscriber = new Subscriber(driver.openConnection, () => {
-          client.off("end", disconnect);
-          subscriber = undefined;
-        });
-        client.on("end", disconnect);
-      }
-      return subscriber.listen(channel, listener);
-    },
-  };
 
   const commands: RedisClient = {
     eval: run("eval"),
@@ -65,11 +45,37 @@ function newAdapter(client: Emitter, driver: Driver): RedisClient {
   };
   // A cache learns of writes on the client's own connection, which a wake-up may overtake. So such a client is treated
   // like one with a sync token: it has the reply to a script before its caller enters.
-  return Object.assign(commands, { edgeLockEndpoint, readYourWritesSyncToken: driver.caches ? "cache" : "" });
+  const readYourWritesSyncToken = driver.caches ? "cache" : "";
+  return Object.assign(commands, { readYourWritesSyncToken, edgeLockEndpoint: endpointFor(driver) });
+}
+
+/** A client has one endpoint, so its Lockers share one connection for wake-ups, and what they know of the database. */
+function endpointFor({ client, host, isClosed, openConnection }: Driver): Endpoint {
+  if (endpoints.has(client)) return endpoints.get(client)!;
+  let subscriber: Subscriber | undefined;
+  let isWatching = false;
+  const disconnect = () => subscriber?.close();
+  const endpoint: Endpoint = {
+    url: "",
+    authorization: "",
+    subscribe(channel, listener) {
+      // This listener is never removed. node-redis miscounts listeners, so removing ours can drop the user's too.
+      if (!isWatching) client.on("end", disconnect);
+      isWatching = true;
+      // The reply that began this wait may have been the client's last.
+      if (isClosed()) queueMicrotask(disconnect);
+      subscriber ??= new Subscriber(openConnection, () => subscriber = undefined);
+      return subscriber.listen(channel, listener);
+    },
+  };
+  // Only Upstash knows the flag. Finding that out would cost each client two round trips, one with a script's body.
+  if (!/\.upstash\.io$/i.test(String(host))) knowledgeOf(endpoint).keyLocking.giveUp();
+  endpoints.set(client, endpoint);
+  return endpoint;
 }
 
 /** Gives the libraries' errors the names that redis/failure.ts sorts by. The original may hold the whole command. */
-function explain(error: Error): never {
+export function explain(error: Error): never {
   // Some have no message. A Redis that does not know HELLO quotes its arguments, and one is the password.
   let message = (error.message || error.constructor.name).split(", with args beginning")[0];
   if (/^(CROSSSLOT|MOVED) /.test(message)) message += ": edge-lock does not work on a Redis Cluster";

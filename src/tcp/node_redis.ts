@@ -12,7 +12,9 @@ export interface NodeRedisClient {
 
 /** The part of such a client that is used here. */
 interface Client extends NodeRedisClient, Emitter {
-  options?: { keyPrefix?: unknown; legacyMode?: boolean; clientSideCache?: unknown; socket?: object };
+  options?: { keyPrefix?: unknown; legacyMode?: boolean; clientSideCache?: unknown; socket?: { host?: string } };
+  /** From version 5, the client behind views such as `withAbortSignal` gives. */
+  _self?: Client;
   isOpen: boolean;
   isReady: boolean;
   /** Version 4 keeps its promises here while it is in `legacyMode`. */
@@ -50,9 +52,14 @@ export function fromNodeRedis(client: NodeRedisClient): RedisClient {
   if ("getMasterNode" in redis) refuse("a node-redis sentinel", "use ioredis with its `sentinels` option");
   if (!redis.duplicate) refuse("a legacy() or leased node-redis client", "give it what createClient() gave");
   if (!redis.unref) refuse("this version of node-redis", "upgrade to 4.6 or later");
-  const { keyPrefix = "", legacyMode, clientSideCache } = redis.options ?? {};
-  const send = (args: string[]) => (legacyMode ? redis.v4 : redis).sendCommand(args, { typeMapping: {} });
-  return adapt(redis, {
+  const { keyPrefix = "", legacyMode, clientSideCache, socket } = redis.options ?? {};
+  // A view's signal would stop the release too, and the key would stay taken until it expired.
+  const options = { typeMapping: {}, abortSignal: undefined };
+  const send = (args: string[]) => (legacyMode ? redis.v4 : redis).sendCommand(args, options);
+  return adapt({
+    client: redis._self ?? redis,
+    host: socket?.host,
+    isClosed: () => !redis.isOpen,
     send(command, args) {
       const wasReady = redis.isReady;
       // The other clients resend a command whose connection was lost, and every script is safe to repeat.

@@ -1,4 +1,6 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
+import { Redis } from "ioredis";
+import { fromIoredis } from "edge-lock/tcp";
 import { Locker, LockLostError, LockStoreError } from "../../mod.ts";
 import { times, until } from "../support/wait.ts";
 import { hasRedisServer } from "../support/world.ts";
@@ -18,16 +20,44 @@ function eachClient(name: string, body: (site: Site, library: Library) => Promis
 }
 
 eachClient("one wake-up connection opens at the first wait, and closes with the client", async (site, library) => {
-  const { locker, redis, close } = await site.open(library);
+  const { locker, adaptAgain, close } = await site.open(library);
   await locker.withLock("free", () => {});
   assertEquals(site.relay.wires.length, 1);
   await site.assertPushed(locker);
-  await site.assertPushed(new Locker({ redis }));
+  await site.assertPushed(new Locker({ redis: adaptAgain() }));
   assertEquals(await countUnder(times(10, () => locker), 2), 20);
   await site.subscribed(0);
   assertEquals(site.relay.wires.length, 2);
   await close();
   await until(() => !site.relay.open.length);
+});
+
+eachClient("a wait that begins with the client's last reply leaves no connection", async (site, library) => {
+  const { client, locker } = await site.open(library);
+  await locker.withLock("k", () => {});
+  await using _ = await site.world.locker.acquire("k");
+  const replies = site.relay.open[0].holdReplies();
+  const waiter = assertRejects(() => locker.acquire("k", { wait: 300 }), LockStoreError);
+  await site.world.queued("k", 1);
+  const { close, quit } = client as Record<string, () => Promise<unknown>>;
+  const closed = (close ?? quit).call(client);
+  replies[Symbol.dispose]();
+  await Promise.all([closed, waiter]);
+  await until(() => !site.relay.open.length);
+});
+
+eachClient("a client's first lock sends one script's body, and no later Locker sends any", async (site, library) => {
+  const { adaptAgain } = await site.open(library);
+  const lock = () => new Locker({ redis: adaptAgain() }).withLock("k", () => {});
+  await lock();
+  // However many other clients the process has made meanwhile.
+  times(300, () => new Locker({ redis: fromIoredis(new Redis({ lazyConnect: true })) }));
+  await lock();
+  assertEquals(site.relay.wires[0].sent.match(/(?<=\r\n)eval(sha)?(?=\r\n)/g), [
+    "evalsha",
+    "eval",
+    ...times(3, () => "evalsha"),
+  ]);
 });
 
 eachClient("a channel can be joined again before Redis has confirmed that it was left", async (site, library) => {

@@ -14,7 +14,8 @@ const BUFFERS = { typeMapping: { [RESP_TYPES.BLOB_STRING]: Buffer } };
 const isReady = (client: unknown) => (client as Redis).status === "ready";
 
 const SETTINGS: [keyof typeof LIBRARIES, object][] = [
-  ["ioredis 4", { keyPrefix: "app:", db: 2, enableAutoPipelining: true, lazyConnect: true }],
+  ["ioredis 4", { keyPrefix: "app:", db: 2, lazyConnect: true }],
+  ["ioredis 4", { db: 2, enableAutoPipelining: true, autoPipeliningIgnoredCommands: ["select"], lazyConnect: true }],
   ["ioredis 5", { keyPrefix: "app:", db: 2, enableAutoPipelining: true, lazyConnect: true }],
   ["ioredis 5", { enableOfflineQueue: false, stringNumbers: true, autoResubscribe: false, commandTimeout: 5_000 }],
   ["ioredis 6", { keyPrefix: "app:", db: 2, enableAutoPipelining: true, replyMapping: "resp3" }],
@@ -89,6 +90,49 @@ tcpTest("a client with a cache of its own reads what the last holder wrote", asy
   assertEquals(await read, "new");
 });
 
+tcpTest(
+  "views of a node-redis client share its connection for wake-ups, and their signals stop no release",
+  async (site) => {
+    for (const name of ["node-redis 5", "node-redis 6"] as const) {
+      const { client, close } = await site.open(LIBRARIES[name]);
+      const request = new AbortController();
+      const lockers = times(12, () => new Locker({ redis: fromNodeRedis(client.withAbortSignal(request.signal)) }));
+      assertEquals([await countUnder(lockers, 1), site.relay.open.length], [12, 2]);
+      const lease = await lockers[0].acquire("k");
+      request.abort();
+      assert(await lease.release());
+      await close();
+      await until(() => !site.relay.open.length);
+    }
+  },
+);
+
+tcpTest("a node-redis client's own listeners work after the connection for wake-ups is lost", async (site) => {
+  const client = await createClient({ url: site.relay.url }).connect();
+  await site.assertPushed(new Locker({ redis: fromNodeRedis(client) }));
+  site.relay.subscriber.cut();
+  // By this reply, the client has heard of the cut.
+  await client.ping().then(() => client.ping());
+  let hasEnded = false;
+  await client.on("end", () => hasEnded = true).close();
+  await until(() => hasEnded && !site.relay.open.length);
+});
+
+Deno.test("scripts carry the key-locking flag to an Upstash host, and to no other", async () => {
+  const isFlagged = async (host: string) => {
+    let body = "";
+    const send = ([command, text]: string[]) => {
+      if (command === "eval") body = text;
+      return Promise.reject(new Error(body ? "down" : "NOSCRIPT No matching script"));
+    };
+    // It never connects.
+    const client = Object.assign(createClient({ url: `rediss://${host}` }), { sendCommand: send });
+    await assertRejects(() => new Locker({ redis: fromNodeRedis(client) }).inspect("k"), LockStoreError, "down");
+    return body.startsWith("#!lua flags=allow-key-locking");
+  };
+  assertEquals([await isFlagged("db.upstash.io"), await isFlagged("127.0.0.1")], [true, false]);
+});
+
 Deno.test("a bare client, the wrong adapter, and what cannot work are refused by name", () => {
   const bare = new Redis({ lazyConnect: true });
   const root = { host: "127.0.0.1", port: 1 };
@@ -104,6 +148,10 @@ Deno.test("a bare client, the wrong adapter, and what cannot work are refused by
     [() => fromNodeRedis(Promise.resolve(createClient()) as never), "a node-redis client"],
     [() => fromNodeRedis(createClient().multi()), "createClient()"],
     [() => fromIoredis(new Cluster([root], { lazyConnect: true })), "Cluster"],
+    [
+      () => LIBRARIES["ioredis 4"]("redis://127.0.0.1:1/2", { lazyConnect: true, enableAutoPipelining: true }),
+      "database 0",
+    ],
     [() => fromNodeRedis(createCluster({ rootNodes: [{ socket: root }] })), "Cluster"],
     [() => fromNodeRedis(createClientPool()), "pool"],
     [() => fromNodeRedis(createSentinel({ name: "main", sentinelRootNodes: [root] })), "sentinel"],

@@ -10,6 +10,7 @@ import { Relay } from "./relay.ts";
 export interface Opened<Client = unknown> {
   client: Client;
   redis: RedisClient;
+  adaptAgain(): RedisClient;
   close(): unknown;
 }
 
@@ -17,13 +18,15 @@ export type Library<Client = unknown> = (url: string, settings?: object) => Prom
 
 export const ioredisOf = (module: unknown): Library<Redis> => (url, settings) => {
   const client = new (module as typeof Redis)(url, { retryStrategy: () => 10, ...settings }).on("error", () => {});
-  return Promise.resolve({ client, redis: fromIoredis(client), close: () => client.disconnect() });
+  const adaptAgain = () => fromIoredis(client);
+  return Promise.resolve({ client, redis: adaptAgain(), adaptAgain, close: () => client.disconnect() });
 };
 
 export const nodeRedisOf = (create: unknown): Library<ReturnType<typeof createClient>> => async (url, settings) => {
   const client = (create as typeof createClient)({ url, socket: { reconnectStrategy: () => 10 }, ...settings });
   await client.on("error", () => {}).connect();
-  return { client, redis: fromNodeRedis(client), close: () => client.isOpen && client.disconnect() } as never;
+  const adaptAgain = () => fromNodeRedis(client);
+  return { client, redis: adaptAgain(), adaptAgain, close: () => client.isOpen && client.disconnect() } as never;
 };
 
 export const ioredis = ioredisOf(Redis);

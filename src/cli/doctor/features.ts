@@ -30,7 +30,6 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
       const [holder] = (await locker.inspect("lock")).holders;
       mustBe("inspect after a renewal", [holder?.fence, holder?.remaining > KEEP / 2], [lease.fence, true]);
       mustBe("the reason that the holder heard", lease.signal.reason?.reason, "doctor");
-      await database.rest.catchUp({ key: "lock" });
       mustBe("a forced release", await locker.forceRelease("lock"), true);
       mustBe("a release after that", await lease.release(), false);
       return ok("interrupt, renew, inspect and forceRelease work");
