@@ -13,6 +13,7 @@ const PARTS: Record<string, () => Promise<string>> = {
   crowds: async () => (await import("./crowds.ts")).crowds(),
   stampedes: async () => (await import("./stampedes.ts")).stampedes(),
   throttle: async () => (await import("./throttles.ts")).throttles(),
+  fingerprints: async () => (await import("./fingerprints.ts")).fingerprints(),
   backlogs: async () => (await import("./backlogs.ts")).backlogs(),
 };
 

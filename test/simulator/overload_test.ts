@@ -11,7 +11,7 @@ const planOf = (seed: number, processes: number) => {
 
 for (const [seed, way] of (Object.keys(WAYS) as Way[]).entries()) {
   Deno.test(`callers with deadlines of their own do not starve ${way}`, async () => {
-    const plan = planOf(seed, 2);
+    const plan = planOf(seed, way === "local turns" ? 1 : 2);
     const varied = { ...plan, syncTokens: seed % 2 === 0, tuning: { SMALL: way === "a mutex" ? 4 : 64 } };
     const { violation } = await simulate(seed, varied, (run) => overload(run, way));
     assert(!violation, violation && describe(seed, violation));

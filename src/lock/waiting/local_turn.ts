@@ -17,6 +17,8 @@ const LONGEST_NAP = 100;
 const LONG_TURN = 4_000;
 /** In a backlog, each caller is first only just before its deadline. After this many, the line would get nowhere. */
 const MOST_GIVEN_UP = 3;
+/** If they were cancelled, new callers form no line for this long, so that the store can let them pass. See waste.lua. */
+const NO_LINE = 10_000;
 
 interface Caller {
   settings: Pick<Settings, "ttl" | "renew" | "localTurns" | "meta">;
@@ -36,6 +38,8 @@ interface Caller {
 }
 
 const linesOf = perScope<Caller[]>();
+/** Until when each key has no line, by `now()`. */
+const breaksOf = perScope<number>();
 
 /** The store does not know a turn's `maxHold`, so a short ttl has to free the key of a holder that crashes. */
 export function forTurns(settings: Settings): Settings {
@@ -51,11 +55,12 @@ export class LocalTurn {
   #mayPassOn = true;
   #hasPassedOn = false;
   #stopLooking = ignore;
+  #signals: (AbortSignal | undefined)[] = [];
 
   /** `name` is the Redis key of the lock. */
   constructor(private store: Store, name: string, private settings: Settings) {
     const { ttl, renew, localTurns, meta } = settings;
-    this.#lines = linesOf(store);
+    this.#lines = now() < (breaksOf(store).get(name) ?? 0) ? new Map() : linesOf(store);
     this.#name = name;
     this.#line = this.#lines.get(this.#name) ?? [];
     this.#me = {
@@ -77,7 +82,7 @@ export class LocalTurn {
     if (this.#line.length - 2 >= this.settings.maxWaiters) return { ...this.#busy(), limit: "waiters" };
     if (now() >= end) return this.#busy();
 
-    const signals = onWait();
+    const signals = this.#signals = onWait();
     const hasCome = await this.#me.condition.wait({
       isMet: () => this.#hasCome(),
       timeLeft: () => end - now(),
@@ -145,6 +150,9 @@ export class LocalTurn {
       caller.state = "gone";
       caller.condition.notify();
     }
+    const breaks = breaksOf(this.store);
+    for (const [name, end] of breaks) if (end <= now()) breaks.delete(name);
+    if (this.#signals.some((signal) => signal?.aborted)) breaks.set(this.#name, now() + NO_LINE);
   }
 
   #hasCome(): boolean {

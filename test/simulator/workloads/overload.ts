@@ -15,6 +15,7 @@ export const WAYS = {
   "a mutex": { room: 1, call: withLock({}) },
   "a semaphore": { room: 2, call: withLock({ limit: 2 }) },
   "an unfair lock": { room: 1, call: withLock({ fair: false }) },
+  "local turns": { room: 1, call: withLock({ localTurns: 2 }) },
   "readers and writers": {
     room: 1,
     call: (...args) => withLock({ mode: Math.random() < 0.3 ? "shared" : "exclusive" })(...args),
