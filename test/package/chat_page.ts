@@ -60,7 +60,7 @@ class Chat {
   }
 
   async warns(pattern: RegExp): Promise<void> {
-    await until(async () => pattern.test((await this.alert.textContent())!), PATIENCE);
+    await this.alert.filter({ hasText: pattern }).waitFor({ state: "attached" });
   }
 
   /** Keeps the page's next request to this path from leaving, until the function that this gives is called. */

@@ -13,7 +13,7 @@ import { serve } from "./server.ts";
 import { sharedProject, tool } from "./setup.ts";
 
 const page = read("docs/interrupting.md");
-const [, recipe] = /```js\n\/\/ chat\.js\n([^]*?)```/.exec(page)!;
+const [, recipe] = /```js.*\n\/\/ chat\.js\n([^]*?)```/.exec(page)!;
 const [, survival] = /survive a reload[^]*?`(\w+: \w+)`/.exec(page)!;
 
 /** The recipe's `ai`, which also notes the callbacks that it runs for each last message. */
