@@ -1,4 +1,4 @@
-import { isWorkers, uncachedFetch } from "../support/runtime.ts";
+import { uncachedFetch } from "../support/runtime.ts";
 import { ignore } from "../support/time.ts";
 import type { ChannelListener, Endpoint } from "./client.ts";
 
@@ -21,10 +21,16 @@ export function dataLines(): (chunk: Uint8Array) => string[] {
   };
 }
 
-/** With an older compatibility date, workerd reports an unhandled rejection if a body is closed during a read. */
-function closable(body: ReadableStream<Uint8Array>): ReadableStream<Uint8Array> {
-  if (!isWorkers()) return body;
-  return body.pipeThrough(new TransformStream({ transform: (chunk, controller) => controller.enqueue(chunk) }));
+/**
+ * Before a compatibility date of 2026, workerd reports an unhandled rejection if a body is aborted or cancelled during a
+ * read. So there it is read through the runtime's own pipe, which the abort of the request ends quietly.
+ */
+function quietly(body: ReadableStream<Uint8Array>): ReadableStream<Uint8Array> {
+  const { IdentityTransformStream } = globalThis as { IdentityTransformStream?: typeof TransformStream };
+  if (!IdentityTransformStream) return body;
+  const { readable, writable } = new IdentityTransformStream();
+  body.pipeTo(writable, { preventAbort: true }).catch(() => writable.close().catch(ignore));
+  return readable;
 }
 
 /**
@@ -37,7 +43,7 @@ export function openStream(endpoint: Endpoint, channel: string, listener: Channe
 
   // After a garbage collection, Deno ignores the abort. Next.js reads a copy of the body, and so ignores the cancel.
   const close = () => {
-    reader?.cancel().catch(ignore);
+    if (!("IdentityTransformStream" in globalThis)) reader?.cancel().catch(ignore);
     request.abort();
   };
 
@@ -47,7 +53,7 @@ export function openStream(endpoint: Endpoint, channel: string, listener: Channe
       headers: { authorization: endpoint.authorization, accept: "text/event-stream" },
       signal: request.signal,
     });
-    reader = response.body ? closable(response.body).getReader() : undefined;
+    reader = response.body ? quietly(response.body).getReader() : undefined;
     const split = dataLines();
     const lead = `message,${channel},`;
     while (reader && response.ok && !request.signal.aborted) {

@@ -25,6 +25,12 @@ for (const date of ["2023-01-01", "2025-06-01"]) {
     const later = await Promise.all(times(4, () => worker.get("/turn")));
     assert(later.every(({ fence, others }) => fence > abandoned && !others));
   });
+
+  test(`in workerd of ${date}, a wait that is served or runs out leaves no rejection unhandled`, async ({ proxy }) => {
+    const options = { compatibilityDate: date, bindings: { url: proxy.url, token: proxy.token } };
+    await using worker = await runScript(await bundle("test/fixtures/streams_worker.ts"), options);
+    for (const wait of [150, 5_000]) assertEquals(await (await fetch(`${worker.url}/?wait=${wait}`)).json(), []);
+  });
 }
 
 test("in workerd, an abort listener that throws does not stop another lease's signal", async (world) => {
