@@ -22,7 +22,7 @@ for round = 1000, 1, -1 do
   if type(reply) == 'string' then request = redis.call('resident:string', reply)
   else request = redis.call('resident:packed', cmsgpack.pack(reply)) end
 end`;
-const MOST_COMPILED = 64;
+const MOST_COMPILED = 24;
 /** A shorter script takes less time to compile than to hand to another thread. */
 const LARGE_SCRIPT = 4096;
 

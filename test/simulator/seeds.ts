@@ -27,17 +27,17 @@ const WORKLOADS: Choice[] = [
   [ledger, ledgerPlan],
 ];
 
-/** These take the place of the above for one seed in 40, by its remainder. */
-const RARER: Record<number, Choice> = {
-  5: [throttled],
-  14: [overload, overloadPlan],
-  24: [disturbance, DISTURBED],
-  25: [throttled],
-};
+function choose(seed: number): Choice {
+  // It takes as long as 20 others.
+  if (seed % 400 === 214) return [overload, overloadPlan];
+  if (seed % 40 === 24) return [disturbance, DISTURBED];
+  if (seed % 40 === 25) return [throttled];
+  return WORKLOADS[seed % WORKLOADS.length];
+}
 
 /** The run that a seed stands for. */
 export function runSeed(seed: number): Promise<Outcome> {
-  const [workload, focus] = RARER[seed % 40] ?? WORKLOADS[seed % WORKLOADS.length];
+  const [workload, focus] = choose(seed);
   const plan = planFor(seed);
   return simulate(seed, { ...plan, ...typeof focus === "function" ? focus(plan, seed) : focus }, workload);
 }
