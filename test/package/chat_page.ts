@@ -2,7 +2,14 @@
 import { assert, assertEquals, assertMatch } from "@std/assert";
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Socket } from "node:net";
-import { type Browser, chromium, type Locator, type Page } from "npm:playwright-core@1.66.1";
+import {
+  type Browser,
+  type BrowserContext,
+  type CDPSession,
+  chromium,
+  type Locator,
+  type Page,
+} from "npm:playwright-core@1.66.1";
 import { times, until } from "../support/wait.ts";
 import { test, type World } from "../support/world.ts";
 import { Client, HOSTS, saving, together } from "./chat_servers.ts";
@@ -35,6 +42,7 @@ class Chat {
   readonly stop: Locator;
   readonly alert: Locator;
   readonly log: Locator;
+  #session?: Promise<CDPSession>;
 
   constructor(readonly page: Page, readonly cut: () => void) {
     this.box = page.getByLabel("Message");
@@ -82,6 +90,14 @@ class Chat {
         })
       );
     }
+  }
+
+  /** Playwright's own method would take the other tabs offline too. */
+  async setOffline(offline: boolean): Promise<void> {
+    const session = await (this.#session ??= this.page.context().newCDPSession(this.page));
+    await session.send("Network.enable");
+    const unthrottled = { latency: 0, downloadThroughput: -1, uploadThroughput: -1 };
+    await session.send("Network.emulateNetworkConditions", { offline, ...unthrottled });
   }
 
   scrollTop(): Promise<number> {
@@ -253,10 +269,10 @@ const FAILING: Record<string, Scenario> = {
   },
 
   async "after being offline the warning clears, and what was typed meanwhile is sent"(chat, other) {
-    await chat.page.context().setOffline(true);
+    await chat.setOffline(true);
     await chat.warns(/^Can't reach the chat\. Trying again…$/);
     await chat.say("hello");
-    await chat.page.context().setOffline(false);
+    await chat.setOffline(false);
     await chat.warns(/^$/);
     await chat.shows("Messages read: 1.");
     await chat.page.reload();
@@ -279,9 +295,9 @@ test("the chat example's page works in a browser", async (world) => {
   const starting = times(2, async () => stack.use(await HOSTS.Deno(world, folder)));
   const [browser, here, there] = await Promise.all([launchChromium().then((each) => stack.use(each)), ...starting]);
 
-  async function play(scenario: Scenario, id: string, viewport: typeof PHONE): Promise<void> {
+  async function play(scenario: Scenario, id: string, device: BrowserContext): Promise<void> {
     using relay = await startRelay(here.url);
-    await using page = await browser.newPage({ viewport, isMobile: viewport === PHONE });
+    await using page = await device.newPage();
     const errors: unknown[] = [];
     page.on("pageerror", (error) => errors.push(error)).setDefaultTimeout(PATIENCE);
     await page.route(relay.url, (route) => {
@@ -295,6 +311,8 @@ test("the chat example's page works in a browser", async (world) => {
     assert(!/superseded|interrupt|lock|lease|JSON|fetch/i.test(words), words);
   }
 
-  await together(AT_ANY_SIZE, (scenario, id) => play(scenario, `desktop-${id}`, DESKTOP));
-  await together({ ...AT_ANY_SIZE, ...SENDING, ...FAILING }, (scenario, id) => play(scenario, `phone-${id}`, PHONE));
+  const desktop = await browser.newContext({ viewport: DESKTOP });
+  const phone = await browser.newContext({ viewport: PHONE, isMobile: true });
+  await together(AT_ANY_SIZE, (scenario, id) => play(scenario, `desktop-${id}`, desktop));
+  await together({ ...AT_ANY_SIZE, ...SENDING, ...FAILING }, (scenario, id) => play(scenario, `phone-${id}`, phone));
 });
