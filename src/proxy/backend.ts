@@ -32,8 +32,11 @@ async function startEmbedded(): Promise<Backend> {
     kind: "embedded",
     url: `redis://127.0.0.1:${(server.address() as AddressInfo).port}`,
     async stop() {
-      for (const socket of sockets) socket.destroy();
-      await new Promise((resolve) => server.close(resolve));
+      // On Deno 2.5, a server whose sockets have been destroyed never says that it has closed.
+      server.close();
+      await Promise.all(
+        [...sockets].map((socket) => new Promise((resolve) => socket.once("close", resolve).destroy())),
+      );
       state.close();
     },
   };
