@@ -16,10 +16,16 @@ export { Locker, type LockerOptions } from "./src/locker.ts";
 export type { WrapOptions, Wrapped } from "./src/lock/wrap.ts";
 export { Lease } from "./src/lock/lease.ts";
 export type { ResumeOptions } from "./src/lock/engine.ts";
-export type { InterruptOptions } from "./src/lock/interrupt/interrupt.ts";
 export type { LockEvent, LockListener } from "./src/lock/events.ts";
 export type { DetachOptions, LeaseHandle } from "./src/lock/handle.ts";
-export type { ForceReleaseOptions, HolderInfo, ListOptions, LockInfo, WaiterInfo } from "./src/lock/inspection.ts";
+export type {
+  ForceReleaseOptions,
+  HolderInfo,
+  InterruptOptions,
+  ListOptions,
+  LockInfo,
+  WaiterInfo,
+} from "./src/lock/inspection.ts";
 export type { Latch, LatchOptions } from "./src/latch/latch.ts";
 export type { Compute, OnceOptions } from "./src/once/once.ts";
 export { debounce, type Debounced, type DebounceOptions, type Debouncer } from "./src/debounce/debounce.ts";

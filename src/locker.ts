@@ -8,6 +8,8 @@ import {
   force,
   forceEach,
   type ForceReleaseOptions,
+  interrupt,
+  type InterruptOptions,
   inUse,
   type ListOptions,
   type LockInfo,
@@ -24,7 +26,6 @@ import {
   toKeys,
 } from "./lock/options.ts";
 import { wrap, type WrapOptions, type Wrapped } from "./lock/wrap.ts";
-import { interrupt, type InterruptOptions } from "./lock/interrupt/interrupt.ts";
 import type { RedisClient } from "./redis/client.ts";
 import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "./redis/connect.ts";
 

@@ -5,7 +5,7 @@ import type { Database } from "../redis/database.ts";
 import { unreadable } from "../redis/failure.ts";
 import { list } from "../redis/reply.ts";
 import { idOf, type Step } from "../lock/store/protocol.ts";
-import { RedisStore } from "../lock/store/redis_store.ts";
+import { runOnLock } from "../lock/store/redis_store.ts";
 import { BURST_ADD, BURST_BEGIN, BURST_CONTROL, BURST_END, BURST_READ, BURST_REPORT } from "../generated/debounce.ts";
 
 /** Times are whole milliseconds. */
@@ -153,6 +153,6 @@ export class BurstState {
 
   #control(action: "flush" | "cancel"): Promise<{ last?: number; hasCallers: boolean; view: View }> {
     const step = { script: BURST_CONTROL, keys: [this.#name, this.database.newMarker()], args: [this.#terms, action] };
-    return new RedisStore(this.database).runOnLock(this.lockKey, step);
+    return runOnLock(this.database, this.lockKey, step);
   }
 }

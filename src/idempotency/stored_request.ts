@@ -1,7 +1,7 @@
 import type { Source } from "../redis/channels.ts";
 import type { Database } from "../redis/database.ts";
 import type { LeaseRef, Released, Step } from "../lock/store/protocol.ts";
-import { RedisStore } from "../lock/store/redis_store.ts";
+import { redisStore } from "../lock/store/redis_store.ts";
 import { REQUEST_BEGIN, REQUEST_END } from "../generated/idempotency.ts";
 import { DAY } from "../support/time.ts";
 import type { Hashes } from "./fingerprint.ts";
@@ -49,10 +49,9 @@ export class StoredRequest {
 
   /** Records an ending, and leaves the lease as it is. */
   write({ token, fence }: Pick<LeaseRef, "token" | "fence">, ending: Ending): Promise<Released> {
-    return new RedisStore(this.database).release(
+    return redisStore(this.database).release(
       { keys: [this.lockKey], token, fence },
       { step: this.end(ending), keepsLease: true },
-      {},
     );
   }
 

@@ -4,7 +4,7 @@ import { platformWaitUntil } from "../support/runtime.ts";
 import type { Database } from "../redis/database.ts";
 import type { Step, Store } from "./store/protocol.ts";
 import { quorum } from "./store/quorum.ts";
-import { RedisStore } from "./store/redis_store.ts";
+import { redisStore } from "./store/redis_store.ts";
 import { since } from "../support/time.ts";
 import { type Acquired, type OnQueued, runAcquisition } from "./acquisition.ts";
 import { toRequest } from "./request.ts";
@@ -44,12 +44,10 @@ interface Extras {
 /** What is behind a `Locker`. The library's own callers use it directly. */
 export class Engine {
   readonly store: Store;
-  #listeners: LockListener[];
 
-  constructor(readonly databases: Database[], readonly defaults: LockOptions, listeners: LockListener[]) {
-    const stores = databases.map((database) => new RedisStore(database));
+  constructor(readonly databases: Database[], readonly defaults: LockOptions, private listeners: LockListener[]) {
+    const stores = databases.map(redisStore);
     this.store = stores.length > 1 ? quorum(stores) : stores[0];
-    this.#listeners = listeners;
   }
 
   settings(options: LockOptions = {}): Settings {
@@ -58,7 +56,7 @@ export class Engine {
 
   /** A way to the listeners, for one acquisition. */
   emitter(keys: string[], settings: Settings): Emit {
-    return emitter(this.#listeners, keys, settings);
+    return emitter(this.listeners, keys, settings);
   }
 
   /** Takes `keys`, which the caller has checked, or throws `LockBusyError`. */

@@ -199,7 +199,7 @@ export class HeldLease extends Lease {
   }
 
   #runAlone(step?: Step): Promise<Released> {
-    return step ? this.#store.release(this.#grant, { step, keepsLease: true }, {}) : Promise.resolve(NOT_HELD);
+    return step ? this.#store.release(this.#grant, { step, keepsLease: true }) : Promise.resolve(NOT_HELD);
   }
 
   #putOffRelease(work: Promise<unknown>): void {
@@ -240,7 +240,7 @@ export class HeldLease extends Lease {
     this.#watchdog.stop();
     try {
       // Even a lost lease is sent, since the store's term is a little longer than ours.
-      const sent = !wasLost && this.#turn?.passOn() ? { held: true } : this.#store.release(this.#grant, release, {});
+      const sent = !wasLost && this.#turn?.passOn() ? { held: true } : this.#store.release(this.#grant, release);
       this.#turn?.leave();
       const released = await sent;
       if (wasLost) return { ...released, held: false };
@@ -261,7 +261,7 @@ export class HeldLease extends Lease {
     // A renewal that was in flight may have given the lease a whole ttl more than we know of.
     const { from, span } = this.#grant.term;
     const leaseLeft = Math.max(span - since(from), this.#settings.ttl);
-    this.#keepAlive(retryRelease(() => this.#store.release(this.#grant, release, {}), leaseLeft));
+    this.#keepAlive(retryRelease(() => this.#store.release(this.#grant, release), leaseLeft));
   }
 
   #keepAlive(work: Promise<unknown>): void {

@@ -1,5 +1,9 @@
+// What anyone may do to a key without holding it: look at it, interrupt it, or force it.
+import { INTERRUPT } from "../generated/lock.ts";
 import { checkOptions, safeInteger, text } from "../support/check.ts";
 import type { Snapshot, Store, StoredWaiter } from "./store/protocol.ts";
+import { runOnLock } from "./store/redis_store.ts";
+import { type Engine, soleDatabase } from "./engine.ts";
 import { isKey, MAX_KEYS } from "./options.ts";
 
 /** A caller in a key's queue. */
@@ -53,6 +57,14 @@ export interface ListOptions {
 /** Options for {@linkcode Locker.forceRelease}. */
 export interface ForceReleaseOptions {
   /** Ends only the holder that has this fencing token. That is safe to repeat, since no later holder has it. */
+  fence?: number;
+}
+
+/** Options for {@linkcode Locker.interrupt}. */
+export interface InterruptOptions {
+  /** Up to 256 bytes of text, which those who are interrupted find in `LockInterruptedError.reason`. */
+  reason?: string;
+  /** Interrupts only the holder that has this fencing token, and no waiter. */
   fence?: number;
 }
 
@@ -117,4 +129,20 @@ export async function* inUse(store: Store, options: ListOptions): AsyncGenerator
       yield snapshots.filter(({ holders, waiters }) => holders.length || waiters.length);
     }
   }
+}
+
+/** One request does it, unless the key is a crowd or the request was slow. See lua/interrupt.lua. */
+export async function interrupt(engine: Engine, key: string, options: InterruptOptions): Promise<boolean> {
+  isKey("key", key);
+  const { reason, fence } = checkOptions(options, { reason: text(0, 256), fence: safeInteger(1) });
+  const database = soleDatabase(engine, "interrupt");
+  const keys = [database.newMarker()];
+  let last: { asked: boolean; upTo?: string; cursor?: string } = { asked: false, cursor: "0" };
+  let asked = false;
+  while (last.cursor) {
+    const args = [{ reason, fence: fence?.toString(), upTo: last.upTo, cursor: last.cursor }];
+    last = await runOnLock<typeof last>(database, key, { script: INTERRUPT, keys, args });
+    asked ||= last.asked;
+  }
+  return asked;
 }

@@ -4,7 +4,7 @@ import type { Emit } from "./events.ts";
 import { closeBox, type ExtensionBox, openBox } from "./extensions.ts";
 import type { Settings } from "./options.ts";
 import { type HeldGrant, timeLeft } from "./store/grant.ts";
-import { listenForInterruption } from "./interrupt/listen.ts";
+import { listenForInterruption } from "./waiting/listening.ts";
 
 interface Holder {
   onLost(why: string, cause?: unknown): void;

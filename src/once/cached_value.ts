@@ -5,7 +5,7 @@ import type { Source } from "../redis/channels.ts";
 import type { Database } from "../redis/database.ts";
 import { unreadable } from "../redis/failure.ts";
 import type { Step } from "../lock/store/protocol.ts";
-import { RedisStore } from "../lock/store/redis_store.ts";
+import { redisStore, runOnLock } from "../lock/store/redis_store.ts";
 import { ONCE_BEGIN, ONCE_END, ONCE_FORGET, ONCE_LOOK } from "../generated/once.ts";
 
 /** Not JSON, so that the SDK leaves `"42"` and `null` as they were stored. */
@@ -89,13 +89,13 @@ export class CachedValue {
   /** Has the waiters look again. */
   async wakeWaiters(): Promise<void> {
     const nobody = { keys: [this.lockKey], token: crypto.randomUUID(), fence: 0 };
-    await new RedisStore(this.database).release(nobody, { step: this.giveUp(), keepsLease: true }, {});
+    await redisStore(this.database).release(nobody, { step: this.giveUp(), keepsLease: true });
   }
 
   async forget(): Promise<boolean> {
     const marker = this.database.newMarker();
     const step = { script: ONCE_FORGET, keys: [...this.#keys, marker], args: [] };
-    return (await new RedisStore(this.database).runOnLock<{ existed: boolean }>(this.lockKey, step)).existed;
+    return (await runOnLock<{ existed: boolean }>(this.database, this.lockKey, step)).existed;
   }
 
   announcements(): Source<Announcement> | undefined {

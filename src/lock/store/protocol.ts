@@ -165,18 +165,13 @@ export type Ending = Grant | Busy | Interrupted | { status: "deadlock" } | { sta
 export type Answer = Ending | Queued | { status: "spoilt"; hasExpired?: true };
 
 /** A grant as a script gives it, on the store's clock. */
-export interface GrantMessage {
-  status: "granted";
+export interface GrantMessage extends Pick<Grant, "status" | "slot" | "provisional" | "spareFences" | "outcome"> {
   fence: string;
-  slot: number;
   expires: number;
   final?: boolean;
-  provisional?: boolean;
-  spareFences?: number;
   /** The places of its keys in the request, from 1. An earlier release's wake-up has none. */
   indexes?: number[];
   extended?: Record<string, { keys: number; seq: number; expires: number }>;
-  outcome?: unknown;
 }
 
 /** A pushed message: the lease itself, when to look again, a request to stop, or a test of the stream. */
@@ -251,9 +246,9 @@ export interface Store {
   readonly reader?: object;
   acquire(request: LockRequest, token: string, attempt: Attempt, options: RequestOptions): Promise<Answer>;
   /** Gives null if the lease is gone. */
-  renew(hold: LeaseRef, renewal: Renewal, options: RequestOptions): Promise<Renewed | null>;
+  renew(hold: LeaseRef, renewal: Renewal, options?: RequestOptions): Promise<Renewed | null>;
   /** Ends a lease or a wait. A wait has the fence 0. */
-  release(hold: LeaseRef, release: Release, options: RequestOptions): Promise<Released>;
+  release(hold: LeaseRef, release?: Release, options?: RequestOptions): Promise<Released>;
   /** Undefined where waiters have to poll. */
   wakeups(token: string): Source<Wakeup> | undefined;
   inspect(keys: string[]): Promise<Snapshot[]>;

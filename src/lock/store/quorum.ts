@@ -87,7 +87,7 @@ export function quorum(databases: Store[]): Store {
       return refusals.length ? refusals.reduce((a, b) => a.retryAfter > b.retryAfter ? a : b) : answers[0];
     },
 
-    async renew(lease, renewal, { signal }) {
+    async renew(lease, renewal, { signal } = {}) {
       const answers = await vote(
         lease.keys[0],
         // A database that missed the second round holds the lease under a fence of its own.
@@ -100,7 +100,7 @@ export function quorum(databases: Store[]): Store {
       return answers[0] && { term: shortest(renewed), seq: highest("seq"), uses: highest("uses"), owned: false };
     },
 
-    async release(lease, release, { timeout }) {
+    async release(lease, release, { timeout } = {}) {
       const [held] = await vote(
         lease.keys[0],
         async (database, signal) => (await database.release(lease, release, { signal, timeout })).held || !lease.fence,

@@ -182,7 +182,7 @@ export class LocalTurn {
   }
 
   async #renew(grant: HeldGrant, signals: (AbortSignal | undefined)[]): Promise<boolean> {
-    const sent = this.store.renew(grant, { kind: "prolong", ttl: Math.ceil(this.settings.ttl), seq: ++grant.seq }, {});
+    const sent = this.store.renew(grant, { kind: "prolong", ttl: Math.ceil(this.settings.ttl), seq: ++grant.seq });
     const renewed = await within(sent.catch(() => null), Infinity, () => null, ...signals);
     if (renewed) Object.assign(grant, { term: renewed.term, provisional: false, renewAt: undefined });
     return renewed !== null;
@@ -210,7 +210,7 @@ export class LocalTurn {
     const { grant } = caller;
     caller.grant = undefined;
     if (!grant || grant.hasHandle) return;
-    const send = () => this.store.release(grant, {}, {});
+    const send = () => this.store.release(grant);
     keepAlive(this.settings.waitUntil, send().catch(() => retryRelease(send, this.settings.ttl)));
   }
 

@@ -71,7 +71,7 @@ async function converse(call: Call, waiter: Waiter): Promise<Result> {
 
 /** A store that has just failed is asked only once, unless it may have granted a lease that would stay for long. */
 async function withdraw({ store, request, settings }: Call, { token }: Waiter, hasFailed = false): Promise<void> {
-  const send = () => store.release({ keys: request.keys, token, fence: 0 }, {}, {});
+  const send = () => store.release({ keys: request.keys, token, fence: 0 });
   const sent = (hasFailed && settings.ttl <= HARMLESS_TTL ? send() : insist(send)).then(ignore, ignore);
   keepAlive(settings.waitUntil, sent);
   await within(sent, FAREWELL, ignore);
