@@ -22,8 +22,8 @@ return Reply.encode({ works = keepsExpiry and isExact })
 };
 
 export const PROBE_READERS: Script = {
-  hash: "233751b813e84e57f1b0381ae6abdcb61df51b4d",
-  flaggedHash: "9db18d27e22de33a89608e125efa9f28cebedc28",
+  hash: "77b43268ea6d1e05fd1c573d196e0e77490dc311",
+  flaggedHash: "148290c24e2d27a181d893fd5bf2d80d696d5b27",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, `local LIFE = 20000
 local state = { fence = tostring(Limits.SMALL), born = "0", waiting = 0, gone = {}, holders = {} }
 for position = 1, Limits.SMALL do

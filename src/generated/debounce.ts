@@ -179,8 +179,8 @@ return Reply.encode(view)
 };
 
 export const BURST_BEGIN: Script = {
-  hash: "5b81f6b32f068dcdac508e70225391a3bd89d4ea",
-  flaggedHash: "9c0cd8ea079913df4dbc0e144a70e08bc4ec8929",
+  hash: "1462f3cd9d3e859b13d67dc4d7ef6e27ac432107",
+  flaggedHash: "e852383d459cc7fe175f482bb532151b2f029caf",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, DEBOUNCE_LIB_RUN, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local ABANDONED_AFTER = 10000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local number = tonumber(Step.args[2])
@@ -242,8 +242,8 @@ return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcom
 };
 
 export const BURST_CONTROL: Script = {
-  hash: "bb2eb6fd9cc2822a6d83ede9e4bc43069c1ce498",
-  flaggedHash: "35de24a6cc770414ad00b2d90ee0199620833e17",
+  hash: "d8f3bbdd5f1864a9e8a8e397935ca670aaa64f16",
+  flaggedHash: "411fbe11f6ac9110001e57b2304315aad49096f1",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, DEBOUNCE_LIB_BURST, DEBOUNCE_LIB_RUN, DEBOUNCE_LIB_USE_UP, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
 local isRunning = Run.isAlive(state, Record.open(1))
@@ -294,8 +294,8 @@ return onlyOnce(Step.keys[2], Request.sent, decide, act)
 };
 
 export const BURST_END: Script = {
-  hash: "0d2c0bcbc4a16037b10f40058f95b01eafdf3d4e",
-  flaggedHash: "bec06c5471ae2ac95049e67e0064fefa3d57a57b",
+  hash: "359d63bb9288be5831a5464e5d92a421b02316d9",
+  flaggedHash: "5340f85423a9786a0f79c47fc29f572c7ddcad9e",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, DEBOUNCE_LIB_RUN, DEBOUNCE_LIB_USE_UP, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_RELEASE, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local how = Step.args[2]
 local details = cjson.decode(Step.args[3])

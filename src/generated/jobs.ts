@@ -343,8 +343,8 @@ return onlyOnce(KEYS[1], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_END: Script = {
-  hash: "3a58b7f2256f44a16b240985d5fa1ff4e42915f5",
-  flaggedHash: "a6aab822ea4cc26d309429773908d2ef5376c755",
+  hash: "c7e8c633381c7171feb644472fbe910591ccef8b",
+  flaggedHash: "3e42f506d1067d04ebd02327a0c726ebc828aaa1",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_RELEASE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local me = Tombstones.idOf(Request.token)
 local function finish(progress)
@@ -455,8 +455,8 @@ return Reply.encode({ entries = entries })
 };
 
 export const JOB_START: Script = {
-  hash: "2d1456dd8741860f0e2da98be109643eb3f77756",
-  flaggedHash: "13cb39785ee546c1ca2202aba1d3b79802482a67",
+  hash: "1bd39e5e9677df40211db5ade869f88314d8c8af",
+  flaggedHash: "c09c87620f7f259cdc0e380d7f5c25577fe7edc0",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)

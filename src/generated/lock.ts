@@ -13,6 +13,8 @@ return {
 firstExpiry = header.firstExpiry,
 lastExpiry = header.lastExpiry,
 firstDeath = header.firstDeath,
+head = header.head,
+headAlive = header.headAlive,
 keptUntil = header.keptUntil or 0,
 stored = {},
 loaded = 0,
@@ -34,6 +36,7 @@ end
 record.state = header.state
 record.tally = header.tally
 record.crowd = newCrowd(header)
+Reader.load(record, { Request.token, header.head })
 return true
 end
 local function nameFamilies(record)
@@ -253,7 +256,10 @@ record.crowd.stored[id] = {}
 if texts[position] then
 local entry = decode(id, texts[position])
 table.insert(entries, entry)
-if entry.ticket then
+if id == record.crowd.head then
+entry.alive = record.crowd.headAlive
+record.crowd.frontTicket = entry.ticket
+elseif entry.ticket then
 table.insert(waiters, entry)
 end
 end
@@ -990,15 +996,26 @@ local Formats = {
 SMALL = "edge-lock/1 ",
 CROWD = "edge-lock/2 crowd\\n",
 }
+local OLDER = '{"older":"'
 function Formats.splitSmall(text)
 local _, headEnd = string.find(text, "^edge%-lock/1 %S+\\n")
-if headEnd then
-local stateEnd = string.find(text, "\\n", headEnd + 1, true) or #text + 1
-return cjson.decode(string.sub(text, headEnd + 1, stateEnd - 1)), stateEnd
+if not headEnd then
+return nil
 end
+local _, opening = string.find(text, "^" .. OLDER, headEnd + 1)
+local closing = opening and string.find(text, '"', opening + 1, true)
+local stateEnd = string.find(text, "\\n", headEnd + 1, true) or #text + 1
+local state = cjson.decode("{" .. string.sub(text, (closing or headEnd) + 2, stateEnd - 1))
+state.older = closing and string.sub(text, opening + 1, closing - 1) or state.older
+return state, stateEnd
 end
 function Formats.joinSmall(state, lines)
-return Formats.SMALL .. "-\\n" .. cjson.encode(state) .. lines
+local older = state.older
+state.older = nil
+local json = cjson.encode(state)
+state.older = older
+return older and Formats.SMALL .. "-\\n" .. OLDER .. older .. '",' .. string.sub(json, 2) .. lines
+or Formats.SMALL .. "-\\n" .. json .. lines
 end
 function Formats.crowdHeader(text)
 if string.sub(text, 1, #Formats.CROWD) == Formats.CROWD then
@@ -1474,8 +1491,8 @@ return record.waiters[1]
 end
 function Queue.position(record, waiter)
 if record.crowd and waiter ~= Queue.head(record) then
-local rank = redis.call("ZRANK", record.indexKey, Index.queueMember(waiter.ticket, waiter.token))
-return rank or record.tally.waiters - 1
+local member = Entries.askOf(waiter).polls and Index.queueMember(waiter.ticket, waiter.token)
+return member and redis.call("ZRANK", record.indexKey, member) or record.tally.waiters - 1
 end
 for position, other in ipairs(record.waiters) do
 if other == waiter then
@@ -1609,7 +1626,7 @@ redis.call("SET", record.key, Formats.joinSmall(record.state, table.concat(lines
 end
 local function shouldBeCrowd(record)
 local isCrowd = record.crowd ~= nil
-local isLarge = record.tally.holders + record.tally.waiters > (isCrowd and Limits.SMALL / 2 or Limits.SMALL)
+local isLarge = record.tally.holders + record.tally.waiters > (isCrowd and Limits.SMALL * 3 / 4 or Limits.SMALL)
 if isLarge == isCrowd or conversionsLeft == 0 or record.state.evicting then
 return isCrowd
 end
@@ -1775,7 +1792,8 @@ return best
 end
 local function takeFromCrowd(record)
 local crowd = record.crowd
-if not lowest(crowd.vacancies, true) then
+local best = lowest(crowd.vacancies)
+if not (best and best.first == 0 or lowest(crowd.vacancies, true)) then
 for _, member in ipairs((Index.page(record.indexKey, Index.VACANT, crowd.vacancyCount, crowd.vacancyCount + 1))) do
 local first, last = string.match(member, "(%d+):(%d+)")
 table.insert(crowd.vacancies, { first = tonumber(first), last = tonumber(last), member = member })
@@ -1900,9 +1918,12 @@ local function timeOf(tombstone)
 return tombstone and tonumber(string.match(tombstone, "@(%d+)")) or 0
 end
 function Tombstones.markOf(state, token)
-local text = (state.older or "") .. table.concat(state.gone, " ")
+for _, text in ipairs({ table.concat(state.gone, " "), state.older }) do
 local _, last = string.find(text, Tombstones.idOf(token), 1, true)
-return last and (string.match(text, "^@%d+(%S*)", last + 1) or "")
+if last then
+return string.match(text, "^@%d+(%S*)", last + 1) or ""
+end
+end
 end
 function Tombstones.has(state, token)
 return Tombstones.markOf(state, token) ~= nil
@@ -1991,8 +2012,8 @@ end)()
 `;
 
 export const FORCE_RELEASE: Script = {
-  hash: "2f2039be140f6bd367e5d37d1527ce24485e197d",
-  flaggedHash: "78f2b4390f9cede50c52b46a1e87d6af0ad2e53c",
+  hash: "1839ebaa030a1b286e16b812494129396bfed7b8",
+  flaggedHash: "e6c87ec24b7199d37912bd5d015e7eb4b1ac24b7",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_CROWD_JOURNAL, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_TERM, LOCK_LIB_WASTE, LOCK_LIB_ADMISSION, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, `local SHOWN = { "fence", "slot", "since", "expires", "permits", "shared", "owner", "label", "cooling" }
 local record = Record.open(1)
 local state = record.state
@@ -2056,8 +2077,8 @@ return Reply.encode(answer)
 };
 
 export const INSPECT: Script = {
-  hash: "7ebbee3bf10874955531bb4eb582e2867a4cd29c",
-  flaggedHash: "5fa2f072701b8075d2b4e5e8c7ad3f5405d7c56c",
+  hash: "a6b0133a51525d3f31fd95c765054a7b1b1586a2",
+  flaggedHash: "1a8d26ae452b66fd973667f5f6b516693473bbcf",
   parts: [redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, LOCK_LIB_FORMATS, `local texts = redis.call("MGET", unpack(KEYS))
 for position = 1, #KEYS do
 local text = texts[position] or ""
@@ -2094,8 +2115,8 @@ return Reply.encode({ cursor = page[1], fields = fields, alive = alive })
 };
 
 export const INTERRUPT: Script = {
-  hash: "fc11605aa4b123f463660074972695f8d74d1ee4",
-  flaggedHash: "6008f8bc9f72d75367119b78709c9d378cb055be",
+  hash: "a1400e0d66c86a7a0bb33255af7a93c6cf1af046",
+  flaggedHash: "9f1d4b2c14b0a79de5ee30d05c9d7ea14b44b475",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_CROWD_JOURNAL, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_TERM, LOCK_LIB_WASTE, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, `local PROMPT = 250
 local MARKER_LIFE = "60000"
 local call = cjson.decode(Step.args[1])
@@ -2130,8 +2151,8 @@ return Reply.encode(answer)
 };
 
 export const LOCK: Script = {
-  hash: "0bdc8fe6cbd834671b8a802ef3fc9a0761964ab5",
-  flaggedHash: "752edb7434de11fa907ca9a12cc9a6cad2bf378b",
+  hash: "11c36bccf5680d5a4f49e8fd3c9e53f50cdd6ef2",
+  flaggedHash: "398435f6479da70725bc19c8de7403d8760dcd36",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released

@@ -7,14 +7,14 @@ import { sleep, times } from "../../support/wait.ts";
 const SHARED = { mode: "shared" } as const;
 const TINY = { tuning: { SMALL: 2, BATCH: 4 } };
 
-virtualTest("a key is a crowd from 65 entries until 32 are left, and shows the same to inspect", async (scene) => {
+virtualTest("a key is a crowd from 65 entries until 48 are left, and shows the same to inspect", async (scene) => {
   const { locker } = scene.process();
   const form = async () => (await readRecord(scene.store, "k")).form;
   const readers = await Promise.all(times(63, (meta) => locker.acquire("k", { ...SHARED, meta })));
   const writer = await waiting(locker.withLock("k", () => {}, { meta: "writer" }), 100);
   assertEquals(await form(), "small");
   const last = await waiting(locker.withLock("k", () => {}, { ...SHARED, meta: "last" }), 100);
-  for (const [entries, expected] of [[65, "crowd"], [33, "crowd"], [32, "small"]] as const) {
+  for (const [entries, expected] of [[65, "crowd"], [49, "crowd"], [48, "small"]] as const) {
     await Promise.all(readers.splice(entries - 2).map((reader) => reader.release()));
     const { holders, waiters } = await locker.inspect("k");
     assertEquals([await form(), holders.map(({ meta }) => meta)], [expected, times(readers.length, (i) => i)]);

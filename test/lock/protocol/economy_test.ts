@@ -63,6 +63,23 @@ for (const [form, SMALL] of [["a small key", 64], ["a crowd", 1]] as const) {
   );
 }
 
+virtualTest("each request of a section in a crowd keeps to its budget of commands", async (scene) => {
+  const budgets = { '"join"}': 8, '"join".*"ticket"': 5, '"heartbeat"': 9, '"seen":\\d+}': 14 };
+  const [{ locker }, measured] = [scene.process(LONG), scene.process(LONG)];
+  for (const [request, most] of Object.entries(budgets)) {
+    const [key, matches] = [`k${most}`, new RegExp(request)];
+    const before = sentAt(measured.link, matches).length;
+    const holder = await locker.acquire(key);
+    const count = ration(scene, measured.link, matches, most);
+    const calls = await Array.fromAsync(
+      [locker, locker, measured.locker, locker, locker, locker],
+      (caller) => waiting(caller.withLock(key, () => {}), 100),
+    );
+    await Promise.all([holder.release(), ...calls.map(({ result }) => result)]);
+    assertEquals([request, sentAt(measured.link, matches).length - before, count.killed], [request, 1, 0]);
+  }
+}, { tuning: { SMALL: 1 } });
+
 virtualTest("a heartbeat deep in a crowd finds that its waiter has been superseded", async (scene) => {
   const { locker } = scene.process({ wait: 9_000 });
   await locker.acquire("k", LONG);

@@ -1,6 +1,7 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
 import { LockDeadlockError, type Locker, type LockOptions, LockStoreError } from "../../../mod.ts";
-import type { Scene } from "../../simulator/scene.ts";
+import { inScene, type Scene } from "../../simulator/scene.ts";
+import { hasHistory, released } from "../../support/released.ts";
 import { assertCovered, virtualTest, waiting } from "../../support/virtual.ts";
 import { sleep } from "../../support/wait.ts";
 
@@ -40,6 +41,19 @@ virtualTest(
     }
   },
 );
+
+Deno.test("this code and 574e9ff keep and heed each other's older tombstones", { ignore: !hasHistory }, async () => {
+  const library = await released("574e9ff");
+  await inScene({}, async (scene) => {
+    const both = [scene.process({ roundTrip: 2 }), scene.process({ roundTrip: 2, library })];
+    for (const [copied, other] of [both, both.toReversed()]) {
+      copied.link.strike({ repeats: [1_000] }, /"join"/);
+      await passThrough(copied.locker, "k", 12);
+      await passThrough(other.locker, "k", 12);
+      assertEquals(await longestHold(scene, "k", 2_000), 0);
+    }
+  });
+});
 
 virtualTest("late copies that lost data lets in keep the key for seconds, not their ttl", async (scene) => {
   await callWithCopies(scene, 3_000);

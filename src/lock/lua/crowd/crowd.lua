@@ -1,8 +1,10 @@
 -- The crowd form of a record: a header of fixed size, a hash of entries and a sorted index. A script reads and
 -- writes only the entries that it needs, so its cost does not grow with the crowd.
 local Clock = require("redis.lib.clock")
+local Request = require("lock.lib.request")
 local Entries = require("lock.lib.entries")
 local Index = require("lock.crowd.index")
+local Reader = require("lock.crowd.reader")
 local Slots = require("lock.lib.slots")
 local Holders = require("lock.lib.holders")
 local Queue = require("lock.lib.queue")
@@ -18,6 +20,8 @@ local function newCrowd(header)
     firstExpiry = header.firstExpiry,
     lastExpiry = header.lastExpiry,
     firstDeath = header.firstDeath,
+    head = header.head,
+    headAlive = header.headAlive,
     keptUntil = header.keptUntil or 0,
     -- The members that the index has for each id that was looked up.
     stored = {},
@@ -42,6 +46,8 @@ function Crowd.open(record, header)
   record.state = header.state
   record.tally = header.tally
   record.crowd = newCrowd(header)
+  -- Nearly every script needs these two, and one command reads both.
+  Reader.load(record, { Request.token, header.head })
   return true
 end
 

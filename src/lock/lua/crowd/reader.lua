@@ -29,7 +29,11 @@ local function adopt(record, ids, texts)
     if texts[position] then
       local entry = decode(id, texts[position])
       table.insert(entries, entry)
-      if entry.ticket then
+      if id == record.crowd.head then
+        -- The head's heartbeats rewrite the header, so the index has nothing to add.
+        entry.alive = record.crowd.headAlive
+        record.crowd.frontTicket = entry.ticket
+      elseif entry.ticket then
         table.insert(waiters, entry)
       end
     end

@@ -17,7 +17,7 @@ local Limits = {
   -- How many ended requests a record lists, and how many more it can remember.
   TOMBSTONES = 8,
   OLDER_TOMBSTONES = 256,
-  -- A key with more entries than this becomes a crowd, and stays one until half as many are left.
+  -- A key with more entries than this becomes a crowd, and stays one until a quarter of them have left.
   SMALL = 64,
   -- How many entries one script admits, and how many it prunes, over all of its keys.
   BATCH = 32,

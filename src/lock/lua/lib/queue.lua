@@ -41,11 +41,12 @@ function Queue.head(record)
   return record.waiters[1]
 end
 
--- How many waiters are in front. In a crowd, that is as of the start of the script.
+-- How many waiters are in front. In a crowd, that is as of the start of the script, and is looked up only for a waiter
+-- that polls. Any other is told the most that there can be.
 function Queue.position(record, waiter)
   if record.crowd and waiter ~= Queue.head(record) then
-    local rank = redis.call("ZRANK", record.indexKey, Index.queueMember(waiter.ticket, waiter.token))
-    return rank or record.tally.waiters - 1
+    local member = Entries.askOf(waiter).polls and Index.queueMember(waiter.ticket, waiter.token)
+    return member and redis.call("ZRANK", record.indexKey, member) or record.tally.waiters - 1
   end
   for position, other in ipairs(record.waiters) do
     if other == waiter then

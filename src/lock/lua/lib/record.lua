@@ -123,7 +123,7 @@ end
 -- A change of form rewrites every entry, so a key whose size hovers at the limit must not go back and forth.
 local function shouldBeCrowd(record)
   local isCrowd = record.crowd ~= nil
-  local isLarge = record.tally.holders + record.tally.waiters > (isCrowd and Limits.SMALL / 2 or Limits.SMALL)
+  local isLarge = record.tally.holders + record.tally.waiters > (isCrowd and Limits.SMALL * 3 / 4 or Limits.SMALL)
   if isLarge == isCrowd or conversionsLeft == 0 or record.state.evicting then
     return isCrowd
   end

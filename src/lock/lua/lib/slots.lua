@@ -22,8 +22,9 @@ end
 
 local function takeFromCrowd(record)
   local crowd = record.crowd
-  -- While a stored vacancy is in memory, none that is still in Redis can be lower.
-  if not lowest(crowd.vacancies, true) then
+  -- While slot 0 or a stored vacancy is in memory, none that is still in Redis can be lower.
+  local best = lowest(crowd.vacancies)
+  if not (best and best.first == 0 or lowest(crowd.vacancies, true)) then
     for _, member in ipairs((Index.page(record.indexKey, Index.VACANT, crowd.vacancyCount, crowd.vacancyCount + 1))) do
       local first, last = string.match(member, "(%d+):(%d+)")
       table.insert(crowd.vacancies, { first = tonumber(first), last = tonumber(last), member = member })

@@ -23,9 +23,12 @@ end
 
 -- What follows the time in the token's tombstone, which is mostly nothing. Nil if it has none.
 function Tombstones.markOf(state, token)
-  local text = (state.older or "") .. table.concat(state.gone, " ")
-  local _, last = string.find(text, Tombstones.idOf(token), 1, true)
-  return last and (string.match(text, "^@%d+(%S*)", last + 1) or "")
+  for _, text in ipairs({ table.concat(state.gone, " "), state.older }) do
+    local _, last = string.find(text, Tombstones.idOf(token), 1, true)
+    if last then
+      return string.match(text, "^@%d+(%S*)", last + 1) or ""
+    end
+  end
 end
 
 function Tombstones.has(state, token)
