@@ -35,6 +35,8 @@ export class Schedule {
   #refusals = 0;
   /** A caller that hears no wake-up makes four requests: its addition, these, and one when the burst must be due. */
   #spareRequests = 2;
+  /** What was published before the stream opened is lost, so it covers only the tries that were sent after that. */
+  #stream: "not open" | "opened since the last try" | "covers the last try" = "not open";
 
   constructor(private place: Place, private roundTrip: number) {
     this.number = place.number;
@@ -59,6 +61,7 @@ export class Schedule {
   noteTry(): void {
     this.#spareRequests--;
     this.#lastTry = { was: "unanswered", at: now() };
+    if (this.#stream !== "not open") this.#stream = "covers the last try";
   }
 
   /** Takes in the reply to a try that got no lease. `leaseLeft` is given if a run was in the way. */
@@ -81,6 +84,7 @@ export class Schedule {
         hasTried = true;
         this.#spareRequests--;
         return subscribe((event) => {
+          if (event.type === "live") this.#stream = "opened since the last try";
           if (event.type === "message" ? this.#noteWakeup(event.message) : event.type !== "tick") post(event);
         }, ahead);
       },
@@ -102,7 +106,8 @@ export class Schedule {
     if (role === "stand-in") return Math.min(Math.max(last.leaseLeft, 3 * (last.at - this.#startedAt)), LONGEST_PAUSE);
     const backOff = (first: number) => Math.min(first * 2 ** (this.#refusals - 1), last.leaseLeft + 1);
     if (role === "passenger") return backOff(2 * FIRST_POLL);
-    return hearing === "push" ? backOff(HEARTBEAT) : Math.min(backOff(FIRST_POLL), LONGEST_POLL);
+    const isEndPushed = hearing === "push" && this.#stream === "covers the last try";
+    return isEndPushed ? backOff(HEARTBEAT) : Math.min(backOff(FIRST_POLL), LONGEST_POLL);
   }
 
   /** Says whether it brings the next try forward. It may be about a burst in another database. */

@@ -4,6 +4,7 @@ import type { ProcessOptions, Scene } from "../simulator/scene.ts";
 import { virtualTest, waiting } from "../support/virtual.ts";
 import { Overlap, sleep, times } from "../support/wait.ts";
 import { test } from "../support/world.ts";
+import { debouncers } from "./support.ts";
 
 /** Makes callers that are each in a process of their own, and records the runs. */
 function chat(scene: Scene, options: Partial<DebounceOptions<number>> = {}, each: ProcessOptions = {}) {
@@ -134,6 +135,17 @@ virtualTest("a burst that is full, and whose callers have all left, is run by a 
   await assertRejects(() => send("k", 8), LockBusyError);
   await sleep(12_000);
   assertEquals([await send("k", 9), given.length, given[0], given.at(-1)], [true, 10_001, 7, 9]);
+});
+
+virtualTest("the end of a run is not missed by a caller whose stream opens just after it", async (scene) => {
+  const { runs, process } = debouncers(scene, { quiet: 0, run: () => sleep(300) });
+  const [first, next] = times(2, () => process());
+  next.link.streamFate = () => ({ opensAfter: 90 });
+  await Promise.all([first.send("to load the scripts"), sleep(1_000)]);
+  await waiting(first.send("a"), 290);
+  const took = await scene.timed(() => next.send("b"));
+  assertEquals(runs.slice(1), ["a", "b"]);
+  assert(took < 600, `${took} ms`);
 });
 
 test("at 1,000 items the burst runs at once, and keys and names are apart", async ({ locker }) => {

@@ -18,6 +18,8 @@ export interface StreamFate {
   failure?: "refused" | "silent";
   /** When it is cut. */
   lasts?: number;
+  /** Added to the time that it takes to open. */
+  opensAfter?: number;
   /** Added to each message's way. */
   delay?: number;
 }
@@ -105,7 +107,7 @@ export class Network {
   }
 
   #stream(link: Link, client: Machine, channel: string, signal: AbortSignal): Promise<Response> {
-    const { failure, lasts, delay = 0 } = link.streamFate() ?? {};
+    const { failure, lasts, opensAfter = 0, delay = 0 } = link.streamFate() ?? {};
     const out = Math.floor(link.roundTrip / 2);
     const back = link.roundTrip - out;
     let controller: ReadableStreamDefaultController<Uint8Array>;
@@ -124,7 +126,7 @@ export class Network {
     return new Promise((resolve, reject) => {
       signal.addEventListener("abort", () => (close(), reject(signal.reason)));
       if (lasts) cancelCut = client.schedule(link.roundTrip + lasts, () => isOpen && (close(), controller.close()));
-      this.time.schedule(out, async () => {
+      this.time.schedule(out + opensAfter, async () => {
         client.schedule(back, () => resolve(new Response(body, { status: failure === "refused" ? 404 : 200 })));
         if (!isOpen || failure === "refused") return;
         source = link.store.subscribe(channel);
