@@ -59,16 +59,12 @@ function isCancelled(number: number, { cancelled }: View): boolean {
   return cancelled !== undefined && cancelled.after < number && number <= cancelled.last;
 }
 
-/** Some items, and the first page of them. */
-export interface Items {
+/** What a runner is granted, with the first page of the items. lua/lib/run.lua explains `failures` and `message`. */
+export interface Batch {
   first: number;
   last: number;
   largest: number;
   items: (string | false)[];
-}
-
-/** What a runner is granted. lua/lib/run.lua explains `failures` and `message`. */
-export interface Batch extends Items {
   /** Other calls may be waiting to hear that a run has these items. */
   hasCompany?: true;
   failures?: number[];
@@ -99,12 +95,8 @@ export class BurstState {
     const options = { key: this.lockKey, signal };
     const reply = await this.database.runRecent<Fields>(BURST_ADD, [this.#name], [this.#terms, json], options);
     if (reply.status !== "full") return { number: reply.number, view: reply };
-    const state = {
-      retryAfter: 1_000,
-      holders: 1,
-      waiters: 10_000,
-      limit: "10,000 items are waiting for a run that succeeds, which is the limit",
-    };
+    const limit = "10,000 items are waiting for a run that succeeds, which is the limit";
+    const state = { retryAfter: 1_000, holders: 1, waiters: 10_000, limit };
     throw new LockBusyError(this.lockKey, state);
   }
 
@@ -124,12 +116,12 @@ export class BurstState {
   }
 
   /** The JSON of each item, which is "" where there is none. */
-  async itemsOf({ first, last, largest, items: page }: Items): Promise<string[]> {
+  async itemsOf({ first, last, largest, items: page }: Batch): Promise<string[]> {
     const items = list(page);
     while (first + items.length <= last) {
       const wanted = { first: first + items.length, last, largest };
-      const { rest } = this.database;
-      items.push(...list((await rest.run<Items>(BURST_READ, [this.#name], [wanted], { key: this.lockKey })).items));
+      const next = await this.database.rest.run<Batch>(BURST_READ, [this.#name], [wanted], { key: this.lockKey });
+      items.push(...list(next.items));
     }
     if (items.includes(false)) throw unreadable(this.lockKey);
     return items as string[];

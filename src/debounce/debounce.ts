@@ -137,23 +137,18 @@ export function debounce<Item = unknown>(locker: Locker, options: DebounceOption
     const call = callFor(key, given);
     const json = toWholeJson("the item", item);
     if (byteLength(json) > LARGEST_ITEM) outOfRange("the item", "at most 64 KiB of JSON");
-    return await addItem(call, json);
+    const { burst, settings: { signal, waitUntil } } = call;
+    signal?.throwIfAborted();
+    const started = now();
+    const ran = burst.add(json, signal).then((place) => takePart(call, place, now() - started));
+    keepAlive(waitUntil, ran.catch(ignore));
+    return await ran;
   };
   const methods: Pick<Debouncer<Item>, "flush" | "cancel"> = {
     flush: async (key, given) => await flush(callFor(key, given)),
     cancel: async (key) => await burstOf(key).cancel(),
   };
   return Object.assign(debounced, methods);
-}
-
-/** Says whether this caller ran the burst. */
-function addItem(call: BurstCall, json: string): Promise<boolean> {
-  const { burst, settings: { signal, waitUntil } } = call;
-  signal?.throwIfAborted();
-  const started = now();
-  const ran = burst.add(json, signal).then((place) => takePart(call, place, now() - started));
-  keepAlive(waitUntil, ran.catch(ignore));
-  return ran;
 }
 
 /** Says whether there was anything to run. A run of this caller's own goes on in the background. */
