@@ -21,6 +21,12 @@ export interface Found {
   age: "new" | "fresh" | "stale" | "expired";
 }
 
+/** A value as its JSON, which is "" for undefined. */
+export interface Value {
+  json: string;
+  age: Found["age"];
+}
+
 /** What a caller knows of the key. Computations are named by the ids of their leases. */
 export interface Acquaintance {
   /** The last computation that stored a value, and whether the caller refused that value. */
@@ -36,10 +42,7 @@ export type Verdict = Found | { failure: string };
 /** What `begin` tells with a grant or a refusal: the last computation, the one in the way, and any old value. */
 export type Outcome = { id: string; running?: string } & (Found | { text?: undefined });
 
-export interface Announcement {
-  name?: string;
-  news?: Found;
-}
+export type Announcement = { news?: Found };
 
 /** One key's cached value. lua/lib/cache.lua gives the format. */
 export class CachedValue {
@@ -102,10 +105,9 @@ export class CachedValue {
     return this.database.broadcasts(quickHash(this.name));
   }
 
-  /** The value's JSON. */
-  jsonOf({ text }: Found): string {
+  decode({ text, age }: Found): Value {
     if (typeof text !== "string" || !text.startsWith(MARK)) throw unreadable(this.key);
-    return text.slice(MARK.length);
+    return { json: text.slice(MARK.length), age };
   }
 
   #end(terms: object, text: string): Step {

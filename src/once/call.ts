@@ -1,7 +1,7 @@
 import type { Engine } from "../lock/engine.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import type { Settings } from "../lock/options.ts";
-import type { Acquaintance, CachedValue, Found } from "./cached_value.ts";
+import type { Acquaintance, CachedValue, Value } from "./cached_value.ts";
 
 /**
  * A place in the order of this process's events, where a clock could give two of them the same time. Another process
@@ -16,12 +16,6 @@ let latest = NEVER;
 
 export function thisMoment(): Moment {
   return ++latest;
-}
-
-/** A value as its JSON, which is "" for undefined. */
-export interface Value {
-  json: string;
-  age: Found["age"];
 }
 
 /** What one caller found out, for itself and for those who follow it. */

@@ -36,15 +36,18 @@ export class Flight<T> {
     return this.#seen && { ...this.#seen.holder, age: Math.round(this.#seen.holder.age + now() - this.#seen.at) };
   }
 
-  /** Does the work. Followers get its value, or its store error. Any other error is the leader's own. */
-  async lead(work: () => Promise<T>): Promise<T> {
+  /** Does the work. Followers get its value, or an error that `isShared`. Any other is the leader's own. */
+  async lead(
+    work: () => Promise<T>,
+    isShared = (error: unknown): boolean => error instanceof LockStoreError,
+  ): Promise<T> {
     const stopShowingLife = showLife(this.#life);
     try {
       const value = await work();
       this.end({ status: "landed", value });
       return value;
     } catch (error) {
-      this.end(error instanceof LockStoreError ? { status: "failed", error } : { status: "abandoned" });
+      this.end(isShared(error) ? { status: "failed", error } : { status: "abandoned" });
       throw error;
     } finally {
       stopShowingLife();

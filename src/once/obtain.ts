@@ -10,8 +10,8 @@ import type { HeldLease } from "../lock/held_lease.ts";
 import { idOf, type Step } from "../lock/store/protocol.ts";
 import { contend, type TryLock } from "../lock/waiting/contend.ts";
 import type { Progress } from "../lock/waiting/wait_loop.ts";
-import type { Acquaintance, Announcement, Found, Outcome, Verdict } from "./cached_value.ts";
-import { type Answer, type Moment, NEVER, type OnceCall, thisMoment, type Value } from "./call.ts";
+import type { Acquaintance, Announcement, Found, Outcome, Value, Verdict } from "./cached_value.ts";
+import { type Answer, type Moment, NEVER, type OnceCall, thisMoment } from "./call.ts";
 import type { Flight } from "./flight.ts";
 
 /** The right to compute a value, or to refresh one that the caller takes stale. */
@@ -196,7 +196,7 @@ class Search {
   }
 
   async #turn(lease: HeldLease, askedAt: Moment, outcome: Outcome): Promise<Turn | Answer> {
-    const old = outcome.text === undefined ? undefined : this.#valueOf(outcome);
+    const old = outcome.text === undefined ? undefined : this.call.cached.decode(outcome);
     const turn = { lease, askedAt, previousJson: old?.json ?? "", known: outcome.id };
     if (!old || !this.call.accepts(old)) return { status: "compute", ...turn, refused: this.#refused ?? old };
     if (old.age === "stale") return { status: "refresh", ...turn };
@@ -206,7 +206,7 @@ class Search {
   }
 
   #consider(found: Found, asOf: Moment): Progress<Result> | undefined {
-    const value = this.#valueOf(found);
+    const value = this.call.cached.decode(found);
     if (this.call.accepts(value)) {
       return { status: "done", result: { status: "value", value, asOf, waited: this.#waited() } };
     }
@@ -217,9 +217,5 @@ class Search {
   /** Without this caller's refusal, which is its own. */
   #waited(): Acquaintance {
     return { known: this.caller.known, awaited: this.caller.awaited };
-  }
-
-  #valueOf(found: Found): Value {
-    return { json: this.call.cached.jsonOf(found), age: found.age };
   }
 }

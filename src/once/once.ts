@@ -89,7 +89,7 @@ export async function forget(engine: Engine, key: string): Promise<boolean> {
 
 async function readOrObtain(call: OnceCall): Promise<string> {
   const found = await readTogether(call);
-  const value = found && { json: call.cached.jsonOf(found), age: found.age };
+  const value = found && call.cached.decode(found);
   if (value && call.accepts(value)) return value.json;
   const answer = await obtainTogether(call);
   if (answer.status === "failure") throw new LockError("failed", call.cached.key, answer.message);

@@ -9,13 +9,11 @@ import { type Answer, type Moment, type OnceCall, thisMoment } from "./call.ts";
 import { Flight } from "./flight.ts";
 import { obtain } from "./obtain.ts";
 
-type Fallback = { json: string } | { error: unknown };
-
 const readsOf = perScope<Flight<{ found?: Found; asOf: Moment }>>();
 const missesOf = perScope<Flight<Answer>>();
-const fallbacksOf = perScope<Flight<Fallback>>();
+const fallbacksOf = perScope<Flight<string>>();
 /** On Workers, those who share a store error hear of it one by one, perhaps after its fallback has ended. */
-const fallbackFor = new WeakMap<LockStoreError, Flight<Fallback>>();
+const fallbackFor = new WeakMap<LockStoreError, Flight<string>>();
 
 /** One read is in flight at a time. Those who come during it share the next, unless it finds nothing. */
 export async function readTogether(call: OnceCall, scope = call.cached.database.scope): Promise<Found | undefined> {
@@ -86,16 +84,12 @@ export async function fallBackTogether(
   for (; followed; followed = fallbacks.get(cached.name)) {
     fallbackFor.set(cause, followed);
     const landing = await followed.follow(call);
-    if (landing?.status === "landed") return jsonOf(landing.value);
+    if (landing?.status === "failed") throw landing.error;
+    if (landing?.status === "landed") return landing.value;
   }
   const flight = new Flight(fallbacks, cached.name);
   fallbackFor.set(cause, flight);
-  return jsonOf(await flight.lead(() => fallBack().then((json) => ({ json }), (error) => ({ error }))));
-}
-
-function jsonOf(fallback: Fallback): string {
-  if ("error" in fallback) throw fallback.error;
-  return fallback.json;
+  return await flight.lead(fallBack, () => true);
 }
 
 /** The store knows nothing of a fallback, so this is how one hears of a `forget`. */

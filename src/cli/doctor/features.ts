@@ -47,7 +47,7 @@ export function featureChecks(redis: RedisClient, prefix: string): Checks {
       mustBe("a computed value", await locker.once("value", () => "é/1", { keep: KEEP }), "é/1");
       const cached = new CachedValue(database, "value");
       const { news } = await cached.look({});
-      mustBe("the cached value", news && JSON.parse(cached.jsonOf(news)), "é/1");
+      mustBe("the cached value", news && JSON.parse(cached.decode(news).json), "é/1");
       mustBe("forget", await locker.forget("value"), true);
       return ok("a value is computed, cached and forgotten");
     },
