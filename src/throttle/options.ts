@@ -1,5 +1,6 @@
 import { type LockOptions, rulesFor } from "../lock/options.ts";
 import {
+  type Check,
   checkOptions,
   duration,
   expect,
@@ -45,14 +46,12 @@ export interface Window extends ThrottleWindow {
   name: string;
 }
 
-export function checkThrottleOptions(options: ThrottleOptions): ThrottleOptions {
-  return checkOptions(options, {
-    name: text(1, 100),
-    rate: (_, rate) => typeof rate === "function" || toWindows(rate),
-    concurrency: whole(1),
-    ...rulesFor("wait", "ttl", "maxHold", "tags"),
-  }, ["name", "rate"]);
-}
+export const RULES: Record<keyof ThrottleOptions, Check> = {
+  name: text(1, 100),
+  rate: (_, rate) => typeof rate === "function" || toWindows(rate),
+  concurrency: whole(1),
+  ...rulesFor("wait", "ttl", "maxHold", "tags"),
+};
 
 export function toWindows(rate: unknown): Window[] {
   const windows = [rate].flat() as ThrottleWindow[];

@@ -1,3 +1,4 @@
+import { THROTTLE_READ } from "../generated/throttle.ts";
 import { engineOf, onThisPlatform, privateSettings, runUnder, soleDatabase } from "../lock/engine.ts";
 import { keepAlive } from "../lock/events.ts";
 import type { Lease } from "../lock/lease.ts";
@@ -6,9 +7,8 @@ import type { Locker } from "../locker.ts";
 import { callable, checkOptions } from "../support/check.ts";
 import { type PauseTime, toPauseEnd, toPauseEndOrDefault } from "../support/pause.ts";
 import { ignore } from "../support/time.ts";
-import { Call } from "./call.ts";
-import { checkThrottleOptions, type ThrottleCallOptions, type ThrottleOptions, toWindows } from "./options.ts";
-import { ThrottleState } from "./state.ts";
+import { amend, Call } from "./call.ts";
+import { RULES, type ThrottleCallOptions, type ThrottleOptions, toWindows } from "./options.ts";
 
 /** What the work is given. If Redis fails, `settle` and `pause` tell the Locker's `onEvent`, and the work goes on. */
 export interface ThrottleContext<Permit = Lease | undefined> {
@@ -68,22 +68,23 @@ export function throttle(locker: Locker, options: ThrottleOptions & { concurrenc
 /** Without a `concurrency`, the work gets no lease. */
 export function throttle(locker: Locker, options: ThrottleOptions): Throttled;
 export function throttle(locker: Locker, options: ThrottleOptions): Throttled {
-  const { name, rate, concurrency, ...lockOptions } = checkThrottleOptions(options);
+  const { name, rate, concurrency, ...lockOptions } = checkOptions(options, RULES, ["name", "rate"]);
   const engine = engineOf(locker);
   const database = soleDatabase(engine, "throttle");
   const permit = { ...lockOptions, limit: concurrency, fair: true, renew: true, maxWaiters: Infinity };
   const windowsOf = (key: string) => toWindows(typeof rate === "function" ? rate(key) : rate);
-  const stateOf = (key: string) => {
+  const targetOf = (key: string) => {
     isKey("key", key);
-    return new ThrottleState(database, name, key);
+    const id = `${encodeURIComponent(name)}:${key}`;
+    return { database, key, record: database.name("throttle1", id), lockKey: `throttle:${id}` };
   };
 
   async function run<T>(key: string, work: Work<T>, options: ThrottleCallOptions = {}): Promise<T> {
-    const state = stateOf(key);
+    const target = targetOf(key);
     callable("work", work);
     const { cost = {}, ...own } = checkOptions(options, { cost: ignore, ...rulesFor("wait", "signal", "waitUntil") });
     const settings = onThisPlatform(privateSettings(engine, { ...permit, ...own }));
-    const call = new Call(state, windowsOf(key), cost, settings);
+    const call = new Call(target, windowsOf(key), cost, settings);
     const lease = await call.enter(concurrency ? engine : undefined);
 
     const amendments: Promise<void>[] = [];
@@ -98,7 +99,7 @@ export function throttle(locker: Locker, options: ThrottleOptions): Throttled {
     const context: ThrottleContext = {
       lease,
       settle: async (cost) => await amending(call.settle(cost)),
-      pause: (time) => amending(state.amend({ pause: toPauseEndOrDefault(time) })),
+      pause: (time) => amending(amend(target, { pause: toPauseEndOrDefault(time) })),
     };
     // A pause that the work did not await must still be in place before its permit passes on.
     const workAndAmend = async () => {
@@ -112,10 +113,11 @@ export function throttle(locker: Locker, options: ThrottleOptions): Throttled {
   }
 
   return Object.assign(run, {
-    pause: async (key: string, time: PauseTime) => await stateOf(key).amend({ pause: toPauseEnd(time) }),
+    pause: async (key: string, time: PauseTime) => await amend(targetOf(key), { pause: toPauseEnd(time) }),
     async inspect(key: string) {
-      const [state, windows] = [stateOf(key), windowsOf(key)];
-      const { paused, used } = await state.read();
+      const [{ record }, windows] = [targetOf(key), windowsOf(key)];
+      type Reading = { paused: number; used: Record<string, number> };
+      const { paused, used } = await database.rest.run<Reading>(THROTTLE_READ, [record], [], { key });
       return { paused, rate: windows.map(({ name, limit }) => ({ limit, used: used[name] ?? 0 })) };
     },
   });

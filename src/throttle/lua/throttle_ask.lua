@@ -6,7 +6,7 @@
 --
 -- KEYS: the record. ARGV: when the request was sent; `{ windows, wait, early, place?, onlyQueues? }`, where each window
 -- is `{ name, per, limit, cost }`, and a call with a place may be let in up to `early` ahead of its time.
--- Reply: an `Answer` of throttle/state.ts, or `{ status = "late" }`.
+-- Reply: an `Answer` of throttle/call.ts, or `{ status = "late" }`.
 local Clock = require("redis.lib.clock")
 local isRecent = require("redis.lib.recent")
 local Reply = require("redis.lib.reply")
