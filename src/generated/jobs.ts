@@ -455,8 +455,8 @@ return Reply.encode({ entries = entries })
 };
 
 export const JOB_START: Script = {
-  hash: "1bd39e5e9677df40211db5ade869f88314d8c8af",
-  flaggedHash: "c09c87620f7f259cdc0e380d7f5c25577fe7edc0",
+  hash: "99c070ec6f7d84cc025184eaaf36c8ba56bf3335",
+  flaggedHash: "5671e214cabfaf9ef009b95d6434de4da20280bc",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)
@@ -478,17 +478,17 @@ redis.call("SET", key, reason, "PX", integer(left))
 end
 return deferred(reason, left)
 end
-local function endForGood(verdict)
-Unique.clear()
-Order.remove(Job.terms.id)
-return verdict
-end
 local function check(records)
 lockRecords = records
 if Progress.isAnothersId() then
 return { status = "another's id" }
 end
-return progress.isDone and endForGood({ status = "duplicate" }) or Progress.outdated(progress)
+if progress.isDone then
+Unique.clear()
+Order.remove(Job.terms.id)
+return { status = "duplicate" }
+end
+return Progress.outdated(progress)
 end
 local function approve()
 if isLostTooOften then

@@ -1,15 +1,16 @@
-import { callable, expect } from "../support/check.ts";
+import { callable } from "../support/check.ts";
 import { engineOf, soleDatabase } from "../lock/engine.ts";
 import { insist } from "../lock/retry.ts";
 import type { Locker } from "../locker.ts";
 import { ignore } from "../support/time.ts";
-import { type JobEnvelope, type JobOutcome, readEnvelope } from "./envelope.ts";
+import type { JobEnvelope, JobOutcome } from "./envelope.ts";
 import { copy, hashArgs, identify, identifyChoice } from "./identity.ts";
 import { lockKeyOf, stateKeyOf } from "./keys.ts";
 import { allowedLateness, checkJobOptions, type JobOptions, PLATFORM_RETRIES } from "./options.ts";
 import { type PauseTime, toPauseEnd } from "../support/pause.ts";
 import { JobRecords } from "./records.ts";
 import { Runner } from "./runner.ts";
+import { guardsOf, JobState } from "./state.ts";
 
 /** One rate window, as it is now. */
 export interface RateWindowInfo {
@@ -96,9 +97,11 @@ export function defineJob<Args = void, Result = unknown>(
 ): Job<Args, Result> {
   const { name, key, unique, ordered, concurrency = 1 } = options = checkJobOptions(options);
   const engine = engineOf(locker);
-  const runner = new Runner(engine, options);
-  const { state, guards } = runner;
-  const records = new JobRecords(soleDatabase(engine, "a job"), name);
+  const database = soleDatabase(engine, "a job");
+  const guards = guardsOf(options);
+  const state = new JobState(database, guards);
+  const runner = new Runner(engine, state, options);
+  const records = new JobRecords(database, name);
   const keyOf = (args: Args) => key ? identifyChoice(key(args), "key") : identify(args, "args");
 
   const wrap = async (given: Args, id: string = crypto.randomUUID()): Promise<JobEnvelope<Args>> => {
@@ -108,16 +111,10 @@ export function defineJob<Args = void, Result = unknown>(
     return { v: 1, job: name, id, key: await keyOf(args), args, attempt: 1 };
   };
 
-  const process = async (value: unknown, platformRetries?: boolean) => {
-    const envelope = readEnvelope(value);
-    expect(envelope.job === name, "envelope.job", JSON.stringify(name));
-    return await runner.process(envelope as JobEnvelope<Args>, platformRetries);
-  };
-
   const job: Job<Args, Result> = {
     name,
     concurrency,
-    process: (envelope) => process(envelope),
+    process: (envelope) => runner.process(envelope),
     async enqueue(args, send) {
       callable("send", send);
       const envelope = await wrap(args);
@@ -134,7 +131,7 @@ export function defineJob<Args = void, Result = unknown>(
     async run(args, given = {}) {
       const envelope = await wrap(args, given.id);
       if (given.id !== undefined) envelope.argsHash = await hashArgs(envelope.args);
-      return await process(envelope, PLATFORM_RETRIES in given);
+      return await runner.process(envelope, PLATFORM_RETRIES in given);
     },
     pause: async (time) => void await state.pause(toPauseEnd(time)),
     unpause: async () => void await records.delete(guards.pause),

@@ -1,18 +1,19 @@
-import { type Engine, privateSettings, soleDatabase } from "../lock/engine.ts";
+import { type Engine, privateSettings } from "../lock/engine.ts";
 import { LockLostError } from "../lock/errors.ts";
 import type { HeldLease } from "../lock/held_lease.ts";
 import type { Settings } from "../lock/options.ts";
 import { insist } from "../lock/retry.ts";
 import type { Step } from "../lock/store/protocol.ts";
 import { onAbort } from "../support/abort.ts";
+import { expect } from "../support/check.ts";
 import { fromJson } from "../support/json.ts";
 import { type PauseEnd, toPauseEndOrDefault } from "../support/pause.ts";
 import { after, DAY, ignore, jitter } from "../support/time.ts";
-import type { JobEnvelope, JobOutcome } from "./envelope.ts";
+import { type JobEnvelope, type JobOutcome, readEnvelope } from "./envelope.ts";
 import { canonical, copy, identifyChoice } from "./identity.ts";
-import { envelopeLockKeyOf, lockKeyOf, pauseKeyOf } from "./keys.ts";
+import { envelopeLockKeyOf, lockKeyOf } from "./keys.ts";
 import { type JobContext, type JobOptions, lockKeys } from "./options.ts";
-import { type Deferral, type Guards, JobState, ownIdOf, type Subject, type Verdict, type Window } from "./state.ts";
+import { type Deferral, type JobState, ownIdOf, type Subject, type Verdict, type Window } from "./state.ts";
 
 /** One delivery of an envelope. */
 interface Delivery<Args> {
@@ -29,30 +30,18 @@ type Entry = { status: "granted"; lease: HeldLease; runs: number } | Verdict;
 
 /** Takes one job's envelopes through its guards. The guards are steps of the acquire and release scripts. */
 export class Runner<Args, Result> {
-  readonly state: JobState;
-  readonly guards: Guards;
   #settings: Settings;
 
-  constructor(private engine: Engine, private options: JobOptions<Args, Result>) {
-    const { name, pauseGroup, unique, ordered, ttl, maxHold, tags, cooldown = 0, concurrency = 1 } = options;
-    const { remember = DAY, uniqueFor = DAY / 24, orderTimeout = 300_000, maxLostRuns = 5 } = options;
-    this.guards = {
-      name,
-      pause: pauseGroup ? pauseKeyOf("group", pauseGroup) : pauseKeyOf("job", name),
-      remember: Math.ceil(remember),
-      concurrency: Math.min(concurrency, 1e9),
-      cooldown: Math.ceil(cooldown),
-      maxLostRuns: Math.min(maxLostRuns, 1e9),
-      ...(unique && { unique, uniqueFor: Math.ceil(uniqueFor) }),
-      ...(ordered && { orderTimeout: Math.ceil(orderTimeout) }),
-    };
-    this.state = new JobState(soleDatabase(engine, "a job"), this.guards);
+  constructor(private engine: Engine, private state: JobState, private options: JobOptions<Args, Result>) {
+    const { ttl, maxHold, tags, cooldown = 0, concurrency = 1 } = options;
     const terms = { ttl, maxHold, cooldown, tags, limit: concurrency };
     this.#settings = privateSettings(engine, { ...terms, wait: 0, renew: true });
   }
 
-  async process(envelope: JobEnvelope<Args>, platformRetries = false): Promise<JobOutcome<Args, Result>> {
-    const { locks = [] } = this.options;
+  async process(received: unknown, platformRetries = false): Promise<JobOutcome<Args, Result>> {
+    const { name, locks = [] } = this.options;
+    let envelope = readEnvelope(received) as JobEnvelope<Args>;
+    expect(envelope.job === name, "envelope.job", JSON.stringify(name));
     let subject: Subject = envelope;
     while (true) {
       subject = { ...subject, locks: lockKeys(typeof locks === "function" ? locks(envelope.args) : locks) };
@@ -131,7 +120,7 @@ export class Runner<Args, Result> {
   /** Runs the job's own code, and decides what its ending means. `runs` counts this one and those lost before it. */
   async #run(delivery: Delivery<Args>, lease: HeldLease, runs: number): Promise<Ended<Args, Result>> {
     const { envelope, subject } = delivery;
-    const { name, maxLostRuns } = this.guards;
+    const { name, maxLostRuns } = this.state.guards;
     if (runs > maxLostRuns) {
       const error = new LockLostError(lease.key, `${maxLostRuns} runs of the job crashed or outlasted their lease`);
       return { outcome: { status: "failed", error } };
@@ -193,7 +182,7 @@ export class Runner<Args, Result> {
 
   /** An `until-done` marker has to outlast a run that is longer than `uniqueFor`. */
   #keepMarker(subject: Subject): () => void {
-    const { unique, uniqueFor } = this.guards;
+    const { unique, uniqueFor } = this.state.guards;
     let cancelTimer = ignore;
     const touchLater = () => {
       cancelTimer = after(Math.max(uniqueFor! / 3, 50), () => {

@@ -2,21 +2,25 @@ import type { Database } from "../redis/database.ts";
 import type { Step } from "../lock/store/protocol.ts";
 import type { Script } from "../redis/script.ts";
 import type { PauseEnd } from "../support/pause.ts";
+import { DAY } from "../support/time.ts";
 import { JOB_END, JOB_MARK, JOB_PAUSE, JOB_START } from "../generated/jobs.ts";
-import { JOB_KIND, lockPaceKeyOf, stateKeyOf } from "./keys.ts";
+import { JOB_KIND, lockPaceKeyOf, pauseKeyOf, stateKeyOf } from "./keys.ts";
+import type { JobOptions } from "./options.ts";
 
-/** The guards of one job. Times are whole milliseconds. */
-export interface Guards {
-  name: string;
-  /** The key of the job's pause, or of its group's. */
-  pause: string;
-  remember: number;
-  concurrency: number;
-  cooldown: number;
-  maxLostRuns: number;
-  unique?: "until-start" | "until-done";
-  uniqueFor?: number;
-  orderTimeout?: number;
+/** The guards of one job, as its scripts take them. Times are whole milliseconds. */
+export function guardsOf<Args>(options: JobOptions<Args, unknown>) {
+  const { name, pauseGroup, unique, ordered, cooldown = 0, concurrency = 1 } = options;
+  const { remember = DAY, uniqueFor = DAY / 24, orderTimeout = 300_000, maxLostRuns = 5 } = options;
+  return {
+    name,
+    pause: pauseGroup ? pauseKeyOf("group", pauseGroup) : pauseKeyOf("job", name),
+    remember: Math.ceil(remember),
+    concurrency: Math.min(concurrency, 1e9),
+    cooldown: Math.ceil(cooldown),
+    maxLostRuns: Math.min(maxLostRuns, 1e9),
+    ...(unique && { unique, uniqueFor: Math.ceil(uniqueFor) }),
+    ...(ordered && { orderTimeout: Math.ceil(orderTimeout) }),
+  };
 }
 
 export interface Window {
@@ -58,7 +62,11 @@ export function ownIdOf({ id, argsHash }: Subject): string {
 
 /** What the guards of one job keep in Redis. lua/lib/ has a file for each. */
 export class JobState {
-  constructor(private database: Database, private guards: Guards) {}
+  #options: { key: string };
+
+  constructor(private database: Database, readonly guards: ReturnType<typeof guardsOf>) {
+    this.#options = { key: `job:${encodeURIComponent(guards.name)}` };
+  }
 
   /** Runs a step that needs no lock; see lua/job_mark.lua. For `enqueue`, says whether the envelope may be sent. */
   async mark(step: "enqueue" | "withdraw" | "touch", subject: Subject): Promise<boolean> {
@@ -109,9 +117,5 @@ export class JobState {
       roles: Object.fromEntries(Object.keys(keys).map((role, i) => [role, i + 1])),
     };
     return { script, keys: Object.values(keys).map((key) => this.database.name(JOB_KIND, key)), args: [step, terms] };
-  }
-
-  get #options(): { key: string } {
-    return { key: `job:${encodeURIComponent(this.guards.name)}` };
   }
 }

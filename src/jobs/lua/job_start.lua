@@ -47,19 +47,18 @@ local function booked(reason, book)
   return deferred(reason, left)
 end
 
-local function endForGood(verdict)
-  Unique.clear()
-  Order.remove(Job.terms.id)
-  return verdict
-end
-
 local function check(records)
   lockRecords = records
   if Progress.isAnothersId() then
     return { status = "another's id" }
   end
-  -- The script that recorded the end may have been killed before it had cleared up.
-  return progress.isDone and endForGood({ status = "duplicate" }) or Progress.outdated(progress)
+  if progress.isDone then
+    -- The script that recorded the end may have been killed before it had cleared up.
+    Unique.clear()
+    Order.remove(Job.terms.id)
+    return { status = "duplicate" }
+  end
+  return Progress.outdated(progress)
 end
 
 local function approve()
