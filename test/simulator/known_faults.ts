@@ -13,7 +13,7 @@ const PLAIN: Partial<Plan> = {
   syncTokens: false,
 };
 
-/** Faults of the released commit: the promise that each breaks, the runs in which to look, and a seed that finds it. */
+/** Faults of the released commit: the promise that each breaks, the runs in which to look, and the seed to begin at. */
 export const KNOWN_FAULTS: { name: string; promise: string; focus: Partial<Plan>; seed: number }[] = [{
   name: "a term that is shortened after it was announced",
   promise: "never two holders",

@@ -18,10 +18,14 @@ Deno.test("a seed replays its run exactly", async () => {
 
 for (const { name, promise, focus, seed } of KNOWN_FAULTS) {
   Deno.test(`the simulator finds ${name} in the released code, and not in this`, { ignore: !hasHistory }, async () => {
-    const plan = focusedPlan(seed, focus);
-    const before = await simulate(seed, { ...plan, releasedProcesses: plan.processes }, locks, await released());
-    assertEquals(before.violation?.promise, promise);
-    assertEquals((await simulate(seed, plan, locks)).violation, undefined);
+    // That release wakes waiters in the order of Lua's addresses, so a seed does not fix its run. Hence a search.
+    for (let next = seed; next < seed + 40; next++) {
+      const plan = focusedPlan(next, focus);
+      const before = await simulate(next, { ...plan, releasedProcesses: plan.processes }, locks, await released());
+      if (before.violation?.promise !== promise) continue;
+      return assertEquals((await simulate(next, plan, locks)).violation, undefined);
+    }
+    throw new Error(`40 seeds did not break "${promise}"`);
   });
 }
 
