@@ -2,12 +2,11 @@ import { type Check, checkOptions, expect, outOfRange } from "../support/check.t
 import { LockBusyError, LockLostError } from "./errors.ts";
 import { platformWaitUntil } from "../support/runtime.ts";
 import type { Database } from "../redis/database.ts";
-import type { Step, Store } from "./store/protocol.ts";
+import type { Store } from "./store/protocol.ts";
 import { quorum } from "./store/quorum.ts";
 import { redisStore } from "./store/redis_store.ts";
 import { since } from "../support/time.ts";
-import { type Acquired, type OnQueued, runAcquisition } from "./acquisition.ts";
-import { toRequest } from "./request.ts";
+import { type Acquired, Acquisition, type Extras, toRequest } from "./acquisition.ts";
 import { type Emit, emitter, type LockListener } from "./events.ts";
 import { readHandle } from "./handle.ts";
 import { HeldLease } from "./held_lease.ts";
@@ -30,16 +29,6 @@ const RESUME_RULES: Record<keyof ResumeOptions, Check> = rulesFor(
 
 /** Sets aside those defaults of a Locker by which its calls bear on each other. */
 const BY_ITSELF: LockOptions = { localTurns: 1, interruptible: false, supersede: false };
-
-interface Extras {
-  /** How many of the keys to take. Default: all. */
-  count?: number;
-  /** How many of those are the last keys, and not a choice. */
-  also?: number;
-  onQueued?: OnQueued;
-  /** Only for a call that does not queue, since a hand-over would pass the step by. */
-  step?: Step;
-}
 
 /** What is behind a `Locker`. The library's own callers use it directly. */
 export class Engine {
@@ -67,25 +56,17 @@ export class Engine {
   }
 
   /** As `acquire`, with a step of the caller's own, and with a refusal as a value. */
-  attempt<Outcome, Verdict>(
-    keys: string[],
-    given: Settings,
-    { count = keys.length, also = 0, onQueued, step }: Extras = {},
-  ): Promise<Acquired<Outcome, Verdict>> {
+  attempt<Outcome, Verdict>(keys: string[], given: Settings, extras: Extras = {}): Promise<Acquired<Outcome, Verdict>> {
+    const { count = keys.length, also = 0, onQueued } = extras;
     const settings = onThisPlatform(given.localTurns > 1 ? forTurns(given) : given);
     if (count > keys.length) outOfRange("count", `at most the size of the pool (${keys.length - also})`);
     if (count < keys.length) soleDatabase(this, "a pool");
     checkCall(settings, keys.length);
-    return runAcquisition({
-      store: this.store,
-      request: toRequest(keys, settings, { count, also, step }),
-      settings,
-      emit: this.emitter(keys, settings),
-      onQueued,
-      turn: settings.localTurns > 1
-        ? new LocalTurn(this.store, this.databases[0].name("lock", keys[0]), settings)
-        : undefined,
-    }) as Promise<Acquired<Outcome, Verdict>>;
+    const { store, databases: [database] } = this;
+    const request = toRequest(keys, settings, extras);
+    const turn = settings.localTurns > 1 ? new LocalTurn(store, database.name("lock", keys[0]), settings) : undefined;
+    const acquisition = new Acquisition(store, request, settings, this.emitter(keys, settings), turn, onQueued);
+    return acquisition.run() as Promise<Acquired<Outcome, Verdict>>;
   }
 
   async resume(handle: unknown, options: ResumeOptions): Promise<HeldLease> {

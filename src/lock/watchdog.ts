@@ -1,10 +1,23 @@
-import type { Interruption, Renewal, RequestOptions, Store, Term } from "./store/protocol.ts";
+import { perScope } from "../redis/knowledge.ts";
+import {
+  type Extension,
+  idOf,
+  type Interruption,
+  type RequestOptions,
+  type Store,
+  type Term,
+} from "./store/protocol.ts";
 import { after, ignore, now, since, type Stamp, stamp } from "../support/time.ts";
 import type { Emit } from "./events.ts";
-import { closeBox, type ExtensionBox, openBox } from "./extensions.ts";
 import type { Settings } from "./options.ts";
 import { type HeldGrant, timeLeft } from "./store/grant.ts";
 import { listenForInterruption } from "./waiting/listening.ts";
+
+/**
+ * How a lease hears at once that another call of its owner, in this process, has extended it. It is plain data that
+ * the lease reads for itself, by its token's id, so that nothing of one lease runs in another's call.
+ */
+const extensionsOf = perScope<{ latest?: Extension }>();
 
 interface Holder {
   onLost(why: string, cause?: unknown): void;
@@ -21,7 +34,7 @@ export class Watchdog {
   #shortened = 0;
   #lastFailure: unknown;
   /** For a lease that is not renewed, but that its owner's other calls may extend. */
-  #extensions?: ExtensionBox;
+  #extensions?: { latest?: Extension };
   #stopListening = ignore;
   /** The store knows of a stream that is open. */
   #isListening = false;
@@ -34,7 +47,11 @@ export class Watchdog {
     private emit: Emit,
     private holder: Holder,
   ) {
-    if (grant.owned && !settings.renew) this.#extensions = openBox(store, grant.token);
+    for (const extension of grant.extended ?? []) {
+      const ofOtherLease = extensionsOf(store).get(extension.id);
+      if (ofOtherLease) ofOtherLease.latest = extension;
+    }
+    if (grant.owned && !settings.renew) extensionsOf(store).set(idOf(grant.token), this.#extensions = {});
     if (grant.renewAt === undefined) this.#adopt(grant.term);
     else this.#arm();
     const source = grant.interruptible && store.wakeups(grant.token);
@@ -74,9 +91,7 @@ export class Watchdog {
 
   /** A loss goes to the holder. A failure is thrown. */
   async renew(kind: "prolong" | "set", ttl: number, options?: RequestOptions): Promise<void> {
-    if (await this.#send({ kind, ttl: Math.ceil(ttl), seq: ++this.grant.seq }, options)) {
-      this.emit({ type: "renewed", fence: this.grant.fence });
-    }
+    if (await this.#send(kind, ttl, options)) this.emit({ type: "renewed", fence: this.grant.fence });
   }
 
   /** Whether another process could take the lease over as it is. */
@@ -88,12 +103,8 @@ export class Watchdog {
   async prepareHandle(): Promise<void> {
     const { limit, term } = this.grant;
     const maxHold = limit ? Math.ceil(limit.span - since(limit.from)) : undefined;
-    const ttl = Math.ceil(Math.max(this.settings.ttl, timeLeft(term)));
-    await this.#send(
-      maxHold
-        ? { kind: "set", ttl: Math.min(ttl, maxHold), seq: ++this.grant.seq, maxHold }
-        : { kind: "prolong", ttl, seq: ++this.grant.seq },
-    );
+    const ttl = Math.max(this.settings.ttl, timeLeft(term));
+    await (maxHold ? this.#send("set", Math.min(ttl, maxHold), {}, maxHold) : this.#send("prolong", ttl));
   }
 
   stop(): void {
@@ -101,14 +112,16 @@ export class Watchdog {
     this.#cancelTimer();
     this.#requests?.abort();
     this.#stopListening();
-    if (this.#extensions) closeBox(this.store, this.grant.token, this.#extensions);
+    const id = idOf(this.grant.token);
+    if (this.#extensions && extensionsOf(this.store).get(id) === this.#extensions) extensionsOf(this.store).delete(id);
   }
 
   /** Says whether the answer was taken. */
-  async #send(renewal: Renewal & { seq: number }, options: RequestOptions = {}): Promise<boolean> {
+  async #send(kind: "prolong" | "set", ttl: number, options?: RequestOptions, maxHold?: number): Promise<boolean> {
     const { grant } = this;
+    const renewal = { kind, ttl: Math.ceil(ttl), seq: ++grant.seq, maxHold };
     if (!this.remaining()) return false;
-    if (renewal.kind === "set") {
+    if (kind === "set") {
       // The store may shorten the lease without our ever hearing back, so stop believing in the longer one first.
       this.#shortened = renewal.seq;
       const shorter = { from: stamp(), span: renewal.ttl };
@@ -160,8 +173,8 @@ export class Watchdog {
   #checkIn(channel: string | undefined): void {
     this.grant.interruptible!.channel = channel;
     const { signal } = this.#requests ??= new AbortController();
-    const ttl = this.settings.renew ? Math.ceil(this.settings.ttl) : 0;
-    this.#send({ kind: "prolong", ttl, seq: ++this.grant.seq }, { signal }).then(() => this.#isListening = true, () => {
+    const ttl = this.settings.renew ? this.settings.ttl : 0;
+    this.#send("prolong", ttl, { signal }).then(() => this.#isListening = true, () => {
       if (this.#stopped) return;
       // A renewal does the same.
       this.grant.renewAt = Math.min(this.grant.renewAt!, now() + 1_000);
@@ -202,9 +215,7 @@ export class Watchdog {
     // It times out before the retry after that, which a store that hangs is then spared. See redis/hang.ts.
     const options = { signal: (this.#requests ??= new AbortController()).signal, timeout: Math.max(left * 0.7, pause) };
     const { renew, ttl } = this.settings;
-    const sent = renew
-      ? this.renew("prolong", ttl, options)
-      : this.#send({ kind: "prolong", ttl: 0, seq: ++this.grant.seq }, options);
+    const sent = renew ? this.renew("prolong", ttl, options) : this.#send("prolong", 0, options);
     sent.catch((error) => {
       if (this.#stopped) return;
       this.#lastFailure = error;
