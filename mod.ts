@@ -12,8 +12,7 @@ export {
   LockLostError,
 } from "./src/lock/errors.ts";
 
-export { Locker, type LockerOptions } from "./src/locker.ts";
-export type { WrapOptions, Wrapped } from "./src/lock/wrap.ts";
+export { Locker, type LockerOptions, type WrapOptions, type Wrapped } from "./src/locker.ts";
 export { Lease } from "./src/lock/lease.ts";
 export type { ResumeOptions } from "./src/lock/engine.ts";
 export type { LockEvent, LockListener } from "./src/lock/events.ts";
@@ -33,7 +32,7 @@ export { throttle, type ThrottleContext, type Throttled, type ThrottleInfo } fro
 export type { ThrottleCallOptions, ThrottleOptions, ThrottleWindow } from "./src/throttle/options.ts";
 export type { Keys, LockOptions, PoolOptions, WaitUntil } from "./src/lock/options.ts";
 export type { RedisClient } from "./src/redis/client.ts";
-export type { ConnectionOptions } from "./src/redis/connect.ts";
+export type { ConnectionOptions } from "./src/redis/database.ts";
 
 export { idempotent, serialize } from "./src/hono/guards.ts";
 export type { GuardMiddleware, IdempotentOptions, SerializeOptions } from "./src/hono/guards.ts";

@@ -2,6 +2,7 @@ import { boolean, callable, type Check, checkOptions, expect, outOfRange } from 
 import { type Latch, latch, type LatchOptions } from "./latch/latch.ts";
 import { type Compute, forget, once, type OnceOptions } from "./once/once.ts";
 import { attachEngine, Engine, nullIfBusy, type ResumeOptions, runUnder } from "./lock/engine.ts";
+import { LockBusyError } from "./lock/errors.ts";
 import type { LockListener } from "./lock/events.ts";
 import type { LeaseHandle } from "./lock/handle.ts";
 import {
@@ -18,6 +19,7 @@ import {
 import type { Lease } from "./lock/lease.ts";
 import {
   isKey,
+  isKeySource,
   type Keys,
   LOCK_RULES,
   type LockOptions,
@@ -25,9 +27,8 @@ import {
   type PoolOptions,
   toKeys,
 } from "./lock/options.ts";
-import { wrap, type WrapOptions, type Wrapped } from "./lock/wrap.ts";
 import type { RedisClient } from "./redis/client.ts";
-import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "./redis/connect.ts";
+import { CONNECTION_RULES, type ConnectionOptions, Database, isClient } from "./redis/database.ts";
 
 /** Options for a {@linkcode Locker}. Its lock options are the defaults of its calls. */
 export interface LockerOptions extends LockOptions, ConnectionOptions {
@@ -38,6 +39,18 @@ export interface LockerOptions extends LockOptions, ConnectionOptions {
   /** With `push: false`, waiters open no wake-up stream, and poll instead. Default true. */
   push?: boolean;
 }
+
+/** Options for {@linkcode Locker.wrap}. */
+export interface WrapOptions<Args extends unknown[], Busy = never> extends LockOptions {
+  /** The key, or a function from the call's arguments to it. If that gives null, the call runs without the lock. */
+  key: Keys | ((...args: Args) => Keys | null | PromiseLike<Keys | null>);
+  /** Gives the call's result if the key is busy, in place of the error. */
+  onBusy?: (error: LockBusyError, ...args: Args) => Busy;
+}
+
+/** The type of a wrapped function: an async one's own, or else the same with a promise for its result. */
+export type Wrapped<Fn extends (...args: never[]) => unknown> = ReturnType<Fn> extends Promise<unknown> ? Fn
+  : (this: ThisParameterType<Fn>, ...args: Parameters<Fn>) => Promise<Awaited<ReturnType<Fn>>>;
 
 const eachOf = (check: Check): Check => (name, value) => [value].flat().forEach((item) => check(name, item));
 const RULES = { ...LOCK_RULES, ...CONNECTION_RULES, redis: eachOf(isClient), onEvent: eachOf(callable), push: boolean };
@@ -68,7 +81,7 @@ export class Locker {
    */
   constructor(options: LockerOptions) {
     const { redis, prefix, requestTimeout, push, onEvent = [], ...defaults } = checkOptions(options, RULES, ["redis"]);
-    const databases = [redis].flat().map((client) => connect(client, { prefix, requestTimeout, push }));
+    const databases = [redis].flat().map((client) => new Database(client, { prefix, requestTimeout, push }));
     if (!databases.length) outOfRange("redis", "at least one client");
     const { size } = new Set(databases.map(({ rest }) => rest.identity));
     if (size < databases.length) outOfRange("redis", "different databases, not one twice");
@@ -128,7 +141,24 @@ export class Locker {
     options: WrapOptions<Parameters<Fn>, Busy>,
   ): (this: ThisParameterType<Fn>, ...args: Parameters<Fn>) => Promise<Awaited<ReturnType<Fn> | Busy>>;
   wrap(fn: (...args: never[]) => unknown, options: WrapOptions<never[], unknown>): unknown {
-    return wrap(this.#engine, fn, options);
+    const engine = this.#engine;
+    callable("fn", fn);
+    const { key, onBusy, ...rest } = checkOptions(options, { ...LOCK_RULES, key: isKeySource, onBusy: callable }, [
+      "key",
+    ]);
+    const settings = engine.settings(rest);
+    return async function (this: unknown, ...args: never[]) {
+      const keys = typeof key === "function" ? await key(...args) : key;
+      if (keys === null) return await fn.apply(this, args);
+      let lease;
+      try {
+        lease = await engine.acquire(toKeys(keys), settings);
+      } catch (error) {
+        if (onBusy && error instanceof LockBusyError) return await onBusy.call(this, error, ...args);
+        throw error;
+      }
+      return await runUnder(lease, () => fn.apply(this, args));
+    };
   }
 
   /**

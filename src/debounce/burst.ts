@@ -140,7 +140,7 @@ export class BurstState {
   }
 
   views(): Source<View> | undefined {
-    return this.database.broadcasts(quickHash(this.#name));
+    return this.database.channels?.broadcasts(quickHash(this.#name));
   }
 
   #control(action: "flush" | "cancel"): Promise<{ last?: number; hasCallers: boolean; view: View }> {

@@ -56,6 +56,6 @@ export class StoredRequest {
   }
 
   wakeups(): Source<unknown> | undefined {
-    return this.database.broadcasts(this.#terms.channel);
+    return this.database.channels?.broadcasts(this.#terms.channel);
   }
 }

@@ -63,8 +63,7 @@ export function latch(engine: Engine, key: string, options: LatchOptions): Latch
       const first = await ask({ signal });
       if (first.status === "done") return;
       // Only a reply opens the latch. A wake-up may be another database's, and carries no sync token.
-      const read = () => ({ status: "waiting", due: 0 } as const);
-      await waitFor({ source: database.broadcasts(await channel()), ask, read }, { first, end, signals: [signal] });
+      await waitFor({ source: database.channels?.broadcasts(await channel()), ask }, { first, end, signals: [signal] });
     },
   };
 }

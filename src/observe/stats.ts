@@ -2,8 +2,7 @@ import { STATS_ADD, STATS_READ } from "../generated/observe.ts";
 import { callable, checkOptions, duration, expect, text } from "../support/check.ts";
 import type { LockListener } from "../lock/events.ts";
 import type { RedisClient } from "../redis/client.ts";
-import { connect, CONNECTION_RULES, type ConnectionOptions, isClient } from "../redis/connect.ts";
-import type { Database } from "../redis/database.ts";
+import { CONNECTION_RULES, type ConnectionOptions, Database, isClient } from "../redis/database.ts";
 import { list } from "../redis/reply.ts";
 import { DAY, ignore, sleep } from "../support/time.ts";
 import { ending } from "./listeners.ts";
@@ -61,7 +60,7 @@ export class UsageStats {
   /** Checks the options, and sends nothing. */
   constructor(options: UsageStatsOptions) {
     const { redis, keep = 30 * DAY, onError = ignore, ...connection } = checkOptions(options, RULES, ["redis"]);
-    this.#database = connect(redis, connection);
+    this.#database = new Database(redis, connection);
     this.listener = (event) => {
       const part = ending(event);
       if (!part) return;

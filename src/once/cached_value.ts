@@ -102,7 +102,7 @@ export class CachedValue {
   }
 
   announcements(): Source<Announcement> | undefined {
-    return this.database.broadcasts(quickHash(this.name));
+    return this.database.channels?.broadcasts(quickHash(this.name));
   }
 
   decode({ text, age }: Found): Value {

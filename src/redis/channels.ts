@@ -107,40 +107,45 @@ class Channel {
   }
 }
 
-function channelFor(endpoint: Endpoint, known: Knowledge, id: string, limit: number): Channel | undefined {
-  if (endpoint.subscribe) {
-    const channels = tcpChannelsOf({ scope: endpoint });
-    return channels.get(id) ?? new Channel(id, channels, endpoint, id, known);
-  }
-  const name = isWorkers() ? crypto.randomUUID() : `${identityOf(endpoint)} ${id}`;
-  if (isWorkers()) {
-    for (const channel of streams.values()) if (now() - channel.touchedAt > ABANDONED) streams.delete(channel.name);
-  }
-  return streams.get(name) ?? (streams.size < limit ? new Channel(name, streams, endpoint, id, known) : undefined);
-}
+/** What scripts publish in one database. */
+export class Channels {
+  constructor(private endpoint: Endpoint, private known: Knowledge) {}
 
-/** What is published for everyone who waits on `id`. Listeners in one process share the stream, except on Workers. */
-export function broadcasts<Message>(endpoint: Endpoint, known: Knowledge, id: string): Source<Message> {
-  return {
-    known,
-    subscribe: (post) =>
-      channelFor(endpoint, known, id, ORDINARY_STREAMS)?.listen(crypto.randomUUID(), post as Post<unknown>),
-  };
-}
+  /** What is published for everyone who waits on `id`. Listeners in one process share the stream, except on Workers. */
+  broadcasts<Message>(id: string): Source<Message> {
+    return {
+      known: this.known,
+      subscribe: (post) => this.#channelFor(id, ORDINARY_STREAMS)?.listen(crypto.randomUUID(), post as Post<unknown>),
+    };
+  }
 
-/**
- * What is published for the one listener `id`. It has a channel of its own, which earlier releases also publish to.
- * When streams run short it shares one with the rest of the process, except on Workers.
- */
-export function wakeups<Message>(endpoint: Endpoint, known: Knowledge, id: string): Source<Message> {
-  return {
-    known,
-    subscribe(post, ahead) {
-      const own = channelFor(endpoint, known, id, isWorkers() && ahead < NEAR ? MOST_STREAMS : ORDINARY_STREAMS);
-      if (own || isWorkers()) return own?.listen(id, post as Post<unknown>);
-      const sharedChannel = known.sharedChannel ??= crypto.randomUUID();
-      const shared = channelFor(endpoint, known, sharedChannel, MOST_STREAMS)?.listen(id, post as Post<unknown>);
-      return shared && { ...shared, sharedChannel };
-    },
-  };
+  /**
+   * What is published for the one listener `id`. It has a channel of its own, which earlier releases also publish to.
+   * When streams run short it shares one with the rest of the process, except on Workers.
+   */
+  wakeups<Message>(id: string): Source<Message> {
+    return {
+      known: this.known,
+      subscribe: (post, ahead) => {
+        const own = this.#channelFor(id, isWorkers() && ahead < NEAR ? MOST_STREAMS : ORDINARY_STREAMS);
+        if (own || isWorkers()) return own?.listen(id, post as Post<unknown>);
+        const sharedChannel = this.known.sharedChannel ??= crypto.randomUUID();
+        const shared = this.#channelFor(sharedChannel, MOST_STREAMS)?.listen(id, post as Post<unknown>);
+        return shared && { ...shared, sharedChannel };
+      },
+    };
+  }
+
+  #channelFor(id: string, limit: number): Channel | undefined {
+    const { endpoint, known } = this;
+    if (endpoint.subscribe) {
+      const channels = tcpChannelsOf({ scope: endpoint });
+      return channels.get(id) ?? new Channel(id, channels, endpoint, id, known);
+    }
+    const name = isWorkers() ? crypto.randomUUID() : `${identityOf(endpoint)} ${id}`;
+    if (isWorkers()) {
+      for (const channel of streams.values()) if (now() - channel.touchedAt > ABANDONED) streams.delete(channel.name);
+    }
+    return streams.get(name) ?? (streams.size < limit ? new Channel(name, streams, endpoint, id, known) : undefined);
+  }
 }

@@ -1,9 +1,34 @@
+import { type Check, duration, expect, text } from "../support/check.ts";
 import { LockStoreError } from "../support/errors.ts";
-import { broadcasts, type Source, wakeups } from "./channels.ts";
+import { DAY } from "../support/time.ts";
+import { Channels } from "./channels.ts";
+import type { RedisClient } from "./client.ts";
 import { unreadable } from "./failure.ts";
 import type { Reply } from "./reply.ts";
-import type { CallOptions, Rest } from "./rest.ts";
+import { type CallOptions, Rest } from "./rest.ts";
 import type { Script } from "./script.ts";
+
+/** How to reach a database, and where in it to keep things. */
+export interface ConnectionOptions {
+  /** Starts the name of every Redis key. Users of different prefixes never meet. Default `"edge-lock"`. */
+  prefix?: string;
+  /** How long one request to the store may take, the SDK's own retries included. Default 5,000. */
+  requestTimeout?: number;
+}
+
+export const isClient: Check = (name, redis) => {
+  const has = (method: string) => typeof (redis as Record<string, unknown> | undefined)?.[method] === "function";
+  expect(!has("defineCommand"), name, 'fromIoredis(client), from "edge-lock/tcp", and not a bare ioredis client');
+  // Version 3 has only the second.
+  const isNodeRedis = has("evalSha") || has("send_command");
+  expect(!isNodeRedis, name, 'fromNodeRedis(client), from "edge-lock/tcp", and not a bare node-redis client');
+  expect(has("eval") && has("evalsha"), name, 'an @upstash/redis client, or an adapter from "edge-lock/tcp"');
+};
+
+export const CONNECTION_RULES: Record<keyof ConnectionOptions, Check> = {
+  prefix: text(1, 256),
+  requestTimeout: duration(1, DAY),
+};
 
 /**
  * Sends a request again while its script finds that it is not recent; see lua/lib/recent.lua. Each reply sets our
@@ -17,20 +42,23 @@ export async function whileLate<T>(key: string, send: (late: number) => Promise<
   throw new LockStoreError("timeout", key, new Error("each request took over 8 s to reach the store"));
 }
 
-/** The keys of one database that have one prefix. */
+/** The keys of one database that have one prefix. Making one sends nothing. */
 export class Database {
+  readonly rest: Rest;
+  /** The same object for all users of the database in this process. */
+  readonly scope: object;
+  /** Undefined where waiters have to poll. */
+  readonly channels?: Channels;
   #namespace: string;
-  #push: boolean;
 
-  constructor(readonly rest: Rest, prefix: string, push: boolean) {
+  constructor(redis: RedisClient, options: ConnectionOptions & { push?: boolean }) {
+    const { prefix = "edge-lock", requestTimeout = 5_000, push = true } = options;
+    this.rest = new Rest(redis, requestTimeout);
+    const { endpoint, known } = this.rest;
+    this.scope = known;
+    if (push && endpoint) this.channels = new Channels(endpoint, known);
     // A `#` is escaped so that no two prefixes share a name, and a `"` so that the SDK never takes a name for JSON.
     this.#namespace = `${prefix.replace(/[%#"]/g, encodeURIComponent)}#`;
-    this.#push = push;
-  }
-
-  /** The same object for all users of the database in this process. */
-  get scope(): object {
-    return this.rest.known;
   }
 
   /** The name of a Redis key. Each feature has kinds of its own. Where the kind has no version, the value has one. */
@@ -45,22 +73,8 @@ export class Database {
 
   /** Runs a script that refuses a request which is not recent. Its first argument is when the request was sent. */
   runRecent<T>(script: Script, keys: string[], args: unknown[], options: CallOptions): Promise<Reply<T>> {
-    return whileLate(
-      options.key,
-      () => this.rest.run<T>(script, keys, [this.rest.known.storeTime(), ...args], options),
-    );
-  }
-
-  /** What scripts publish for everyone who waits on `id`. Undefined where waiters have to poll. */
-  broadcasts<Message>(id: string): Source<Message> | undefined {
-    const { endpoint, known } = this.rest;
-    return this.#push && endpoint ? broadcasts(endpoint, known, id) : undefined;
-  }
-
-  /** What scripts publish for the one listener `id`. Undefined where it has to poll. */
-  wakeups<Message>(id: string): Source<Message> | undefined {
-    const { endpoint, known } = this.rest;
-    return this.#push && endpoint ? wakeups(endpoint, known, id) : undefined;
+    const { rest } = this;
+    return whileLate(options.key, () => rest.run<T>(script, keys, [rest.known.storeTime(), ...args], options));
   }
 
   /** Pages of the keys of one kind that start with `prefix`. A key may come twice. */

@@ -18,6 +18,8 @@ export class Knowledge {
   push: "unknown" | "works" | "silent" = "unknown";
   /** The channel that this process's waiters share when streams run short. */
   sharedChannel?: string;
+  /** Whether it has ever sent a sync token to a client that keeps them. A reply that the SDK fakes brings none. */
+  sendsSyncTokens?: boolean;
   /** The latest reading of the store's clock. */
   seen = 0;
   #bodies = new Map<string, Body>();

@@ -7,7 +7,7 @@ import type { Trial } from "./key_locking.ts";
 import { type Body, type Knowledge, knowledgeOf, perScope } from "./knowledge.ts";
 import { readReply, type Reply } from "./reply.ts";
 import { KEY_LOCKING, type Script } from "./script.ts";
-import { SyncToken } from "./sync_token.ts";
+import { keepNewestToken, usesSyncToken } from "./sync_token.ts";
 import { joinWave } from "./waves.ts";
 
 /** Another caller's body is waited for this long, in case its request hangs or has ended with a Worker's. */
@@ -47,17 +47,11 @@ export class Rest {
   /** Equal for two clients only if they are sure to reach one database. */
   readonly identity: string | object;
   readonly known: Knowledge;
-  #redis: RedisClient;
-  #timeout: number;
-  #syncToken: SyncToken;
 
-  constructor(redis: RedisClient, timeout: number) {
-    this.#redis = redis;
-    this.#timeout = timeout;
+  constructor(private redis: RedisClient, private requestTimeout: number) {
     this.endpoint = endpointOf(redis);
     this.identity = this.endpoint ? identityOf(this.endpoint) : redis;
     this.known = knowledgeOf(this.identity);
-    this.#syncToken = new SyncToken(redis, this.known);
   }
 
   /**
@@ -65,13 +59,13 @@ export class Rest {
    * has had the reply to a later script.
    */
   get reader(): object | undefined {
-    return this.#syncToken.isInUse ? this.#redis : undefined;
+    return usesSyncToken(this.redis, this.known) ? this.redis : undefined;
   }
 
   /** Brings the client's sync token up to date, if it has one. Callers that are woken together share the request. */
   async catchUp({ key, signal }: CallOptions): Promise<void> {
     if (!this.reader) return;
-    const unsent = catchUpsOf({ scope: this.#redis });
+    const unsent = catchUpsOf({ scope: this.redis });
     const send = () => {
       unsent.delete(key);
       return this.run(CATCH_UP, [], [], { key });
@@ -92,21 +86,18 @@ export class Rest {
   /** Sends a plain command. */
   call<T>(send: (redis: RedisClient) => Promise<T>, options: CallOptions): Promise<T> {
     const call = { isAwaited: true };
-    return this.#withDeadline(
-      call,
-      () => this.#syncToken.during(this.#send(0, () => send(this.#redis)), call),
-      options,
-    );
+    const start = () => keepNewestToken(this.redis, this.known, this.#send(0, () => send(this.redis)), call);
+    return this.#withDeadline(call, start, options);
   }
 
   async #withDeadline<T>(call: Call, send: () => Promise<T>, options: CallOptions): Promise<T> {
     const { key, signal, timeout = Infinity } = options;
     const { endpoint, known: { hang } } = this;
-    const ms = Math.min(Math.max(timeout, 2 * hang.lastAnswerTook), this.#timeout);
+    const ms = Math.min(Math.max(timeout, 2 * hang.lastAnswerTook), this.requestTimeout);
     const start = () => hang.watch(send());
     const heldBack = hang.isOn ? new AbortController() : undefined;
     try {
-      return await within(heldBack ? hang.wait(this.#redis, heldBack.signal).then(start) : start(), ms, () => {
+      return await within(heldBack ? hang.wait(this.redis, heldBack.signal).then(start) : start(), ms, () => {
         // One that was held back has had only part of its time. A TCP client's commands share one connection.
         if (!heldBack && !endpoint?.subscribe) hang.isOn = true;
         throw new LockStoreError("timeout", key, new Error(`no answer within ${Math.round(ms)} ms`));
@@ -126,7 +117,7 @@ export class Rest {
     for (let reruns = 0;;) {
       try {
         const sent = this.#sendScript(run, trial).then(readReply<T>);
-        const reply = await this.#syncToken.during(sent, run, (reply) => reply?.now);
+        const reply = await keepNewestToken(this.redis, known, sent, run, (reply) => reply?.now);
         if (!reply) throw unreadable(key);
         trial.succeeded(reply);
         if (reply.now) known.noteClock(reply.now);
@@ -155,7 +146,7 @@ export class Rest {
       // Its text is about as short as a hash, and saves each waiting process a miss.
       if (script === CATCH_UP) return await sendBody();
       try {
-        return await this.#send(characters, () => this.#redis.evalsha(hash, keys, args));
+        return await this.#send(characters, () => this.redis.evalsha(hash, keys, args));
       } catch (error) {
         if (!run.isAwaited || !messageOf(error).includes("NOSCRIPT")) throw error;
       }
@@ -169,7 +160,7 @@ export class Rest {
     body.expectedUntil = now() + BODY_IN_FLIGHT;
     try {
       const characters = text.length + lengthOf(keys) + lengthOf(args);
-      const result = await this.#send(characters, () => this.#redis.eval(text, keys, args));
+      const result = await this.#send(characters, () => this.redis.eval(text, keys, args));
       body.arrivals++;
       return result;
     } finally {
@@ -180,12 +171,12 @@ export class Rest {
   /** If a request or its reply is too large, that may be another command's doing, so this one goes again alone. */
   async #send<T>(characters: number, send: () => Promise<T>): Promise<T> {
     try {
-      const turn = joinWave(this.#redis, characters);
+      const turn = joinWave(this.redis, characters);
       if (turn) await turn;
       return await send();
     } catch (error) {
       if (!isTooLarge(error)) throw error;
-      await joinWave(this.#redis, Infinity);
+      await joinWave(this.redis, Infinity);
       return await send();
     }
   }

@@ -1,7 +1,5 @@
-import { onAbort } from "./abort.ts";
-import { Inbox } from "./inbox.ts";
 import { isWorkers } from "./runtime.ts";
-import { ignore } from "./time.ts";
+import { ignore, within } from "./time.ts";
 
 export interface Watch {
   /** Looks at the data. */
@@ -27,18 +25,13 @@ export class Condition {
 
   /** For a condition that the caller has found not to be met. Gives false if the time runs out first. */
   async wait({ isMet, timeLeft, nap, signals }: Watch): Promise<boolean> {
-    const inbox = new Inbox<void>();
-    if (!isWorkers()) this.#wake = () => inbox.post();
-    const stopListening = signals.map((signal) => onAbort(signal, () => inbox.post()));
-    try {
-      while (timeLeft() > 0) {
-        await inbox.next(Math.min(timeLeft(), nap()));
-        for (const signal of signals) signal?.throwIfAborted();
-        if (isMet()) return true;
-      }
-      return false;
-    } finally {
-      for (const stop of stopListening) stop();
+    while (timeLeft() > 0) {
+      const notified = new Promise<void>((resolve) => this.#wake = isWorkers() ? ignore : resolve);
+      await within(notified, Math.ceil(Math.min(timeLeft(), nap())), ignore, ...signals);
+      // One may have aborted just after the wake-up.
+      for (const signal of signals) signal?.throwIfAborted();
+      if (isMet()) return true;
     }
+    return false;
   }
 }

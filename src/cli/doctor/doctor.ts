@@ -115,7 +115,7 @@ async function serverTime(probe: Probe): Promise<Finding> {
 async function hearsWakeup(database: Database, probe: Probe): Promise<boolean> {
   let close: (() => void) | undefined;
   const heard = new Promise<boolean>((resolve) => {
-    close = database.broadcasts(probe.id)?.subscribe(({ type }) => {
+    close = database.channels?.broadcasts(probe.id)?.subscribe(({ type }) => {
       if (type === "live") probe.publish().catch(ignore);
       else resolve(type === "message");
     }, 0)?.close;

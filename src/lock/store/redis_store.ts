@@ -27,7 +27,7 @@ export function redisStore(database: Database): Store {
     get reader() {
       return database.rest.reader;
     },
-    wakeups: (token) => database.wakeups(idOf(token)),
+    wakeups: (token) => database.channels?.wakeups(idOf(token)),
     scan: (prefix) => database.scan("lock", prefix),
 
     async acquire(request, token, attempt, options) {

@@ -1,6 +1,4 @@
-import type { Source } from "../../redis/channels.ts";
 import type { Step } from "../store/protocol.ts";
-import type { Reply } from "../../redis/reply.ts";
 import type { Acquired, OnQueued } from "../acquisition.ts";
 import type { Engine } from "../engine.ts";
 import type { HeldLease } from "../held_lease.ts";
@@ -10,15 +8,12 @@ import { type Goal, type Progress, waitFor } from "./wait_loop.ts";
 /** Tries once for the key, with a step. A refusal leaves no trace. */
 export type TryLock = <Outcome, Verdict>(step: Step) => Promise<Acquired<Outcome, Verdict>>;
 
-export interface Contest<Message, Result> extends Pick<Goal<Message, Result>, "nextAt"> {
+/** Its `source` is where the holder's release is announced. */
+interface Contest<Message, Result> extends Pick<Goal<Message, Result>, "source" | "nextAt" | "read"> {
   /** When to give up, by `now()`. From then on, `ask` must be done. */
   end: number;
-  /** Where the holder's release is announced. */
-  source: Source<Message> | undefined;
   onQueued?: OnQueued;
   ask(tryLock: TryLock, signal?: AbortSignal): Promise<Progress<Result>>;
-  /** Default: any message is a reason to ask. */
-  read?(message: Reply<Message>): Progress<Result>;
 }
 
 /**
@@ -29,7 +24,7 @@ export async function contend<Message, Result>(
   engine: Engine,
   key: string,
   settings: Settings,
-  { end, source, onQueued, nextAt, ask, read = () => ({ status: "waiting", due: 0 }) }: Contest<Message, Result>,
+  { end, source, onQueued, nextAt, ask, read }: Contest<Message, Result>,
 ): Promise<Result> {
   const leases = new Map<Result | undefined, HeldLease>();
   let isOver = false;
@@ -38,9 +33,8 @@ export async function contend<Message, Result>(
     let lease: HeldLease | undefined;
     let progress: Progress<Result> | undefined;
     const tryLock: TryLock = async <Outcome, Verdict>(step: Step) => {
-      const tried = await engine.attempt<Outcome, Verdict>([key], { ...settings, probe: true, wait: 0, signal }, {
-        step,
-      });
+      const probe = { ...settings, probe: true, wait: 0, signal };
+      const tried = await engine.attempt<Outcome, Verdict>([key], probe, { step });
       if (tried.status === "granted") lease = tried.lease;
       return tried;
     };

@@ -48,62 +48,53 @@ export function forTurns(settings: Settings): Settings {
 
 /** One call's place in the line for a key. */
 export class LocalTurn {
+  readonly place: Place = {};
+  hasPassedOn = false;
   #lines: Map<string, Caller[]>;
-  #name: string;
   #line: Caller[];
   #me: Caller;
   #mayPassOn = true;
-  #hasPassedOn = false;
   #stopLooking = ignore;
   #signals: (AbortSignal | undefined)[] = [];
 
   /** `name` is the Redis key of the lock. */
-  constructor(private store: Store, name: string, private settings: Settings) {
+  constructor(private store: Store, private name: string, private settings: Settings) {
     const { ttl, renew, localTurns, meta } = settings;
     this.#lines = now() < (breaksOf(store).get(name) ?? 0) ? new Map() : linesOf(store);
-    this.#name = name;
-    this.#line = this.#lines.get(this.#name) ?? [];
+    this.#line = this.#lines.get(name) ?? [];
     this.#me = {
       settings: { ttl, renew, localTurns, meta },
       state: "waiting",
       turnsBefore: 0,
       gaveUpBefore: 0,
       lookedAt: now(),
-      place: {},
+      place: this.place,
       condition: new Condition(),
     };
     this.#line.push(this.#me);
-    this.#lines.set(this.#name, this.#line);
+    this.#lines.set(name, this.#line);
   }
 
   /** Waits behind the neighbours. Gives the key if one passed it on, or undefined when it is time to ask the store. */
   async wait(end: number, onWait: () => (AbortSignal | undefined)[]): Promise<HeldGrant | Busy | undefined> {
-    if (this.#hasCome()) return await this.#takeUp([]);
+    if (this.#hasCome()) return await this.#takeUp();
     if (this.#line.length - 2 >= this.settings.maxWaiters) return { ...this.#busy(), limit: "waiters" };
     if (now() >= end) return this.#busy();
 
-    const signals = this.#signals = onWait();
+    this.#signals = onWait();
     const hasCome = await this.#me.condition.wait({
       isMet: () => this.#hasCome(),
       timeLeft: () => end - now(),
       nap: () => this.#nap(),
-      signals,
+      signals: this.#signals,
     });
-    return hasCome ? await this.#takeUp(signals) : this.#busy();
+    return hasCome ? await this.#takeUp() : this.#busy();
   }
 
   hold(grant: HeldGrant): void {
     this.#stopLooking();
     // A caller that was taken for dead holds its lease outside the line.
     if (this.#me.state === "waiting") Object.assign(this.#me, { state: "holding", grant, lookedAt: now() });
-  }
-
-  get place(): Place {
-    return this.#me.place;
-  }
-
-  get hasPassedOn(): boolean {
-    return this.#hasPassedOn;
   }
 
   /** The key must go back to the store after this turn. */
@@ -127,7 +118,7 @@ export class LocalTurn {
     };
     if (!isAmple(passed, ttl, grant.roundTrip) || grant.provisional && ttl > HARMLESS_TTL) return false;
     Object.assign(next, { grant: passed, passedBy: this.store.reader, turnsBefore: turnsBefore + 1 });
-    this.#hasPassedOn = true;
+    this.hasPassedOn = true;
     return true;
   }
 
@@ -152,7 +143,7 @@ export class LocalTurn {
     }
     const breaks = breaksOf(this.store);
     for (const [name, end] of breaks) if (end <= now()) breaks.delete(name);
-    if (this.#signals.some((signal) => signal?.aborted)) breaks.set(this.#name, now() + NO_LINE);
+    if (this.#signals.some((signal) => signal?.aborted)) breaks.set(this.name, now() + NO_LINE);
   }
 
   #hasCome(): boolean {
@@ -167,13 +158,13 @@ export class LocalTurn {
     return true;
   }
 
-  async #takeUp(signals: (AbortSignal | undefined)[]): Promise<HeldGrant | undefined> {
+  async #takeUp(): Promise<HeldGrant | undefined> {
     const isUsable = (grant?: HeldGrant) => grant && isAmple(grant, this.settings.ttl, grant.roundTrip);
     const { grant, passedBy } = this.#me;
     const { reader } = this.store;
     this.#stopLooking = showLife(this.#me);
     // Another client made the last turn's writes, so this one needs a reply of its own before it reads.
-    const isCurrent = !reader || reader === passedBy || isUsable(grant) && await this.#renew(grant!, signals);
+    const isCurrent = !reader || reader === passedBy || isUsable(grant) && await this.#renew(grant!);
     // Meanwhile a neighbour may have taken this caller for dead, and given the key back.
     if (isCurrent && isUsable(this.#me.grant)) return grant;
     this.#giveBack(this.#me);
@@ -181,9 +172,9 @@ export class LocalTurn {
     return undefined;
   }
 
-  async #renew(grant: HeldGrant, signals: (AbortSignal | undefined)[]): Promise<boolean> {
+  async #renew(grant: HeldGrant): Promise<boolean> {
     const sent = this.store.renew(grant, { kind: "prolong", ttl: Math.ceil(this.settings.ttl), seq: ++grant.seq });
-    const renewed = await within(sent.catch(() => null), Infinity, () => null, ...signals);
+    const renewed = await within(sent.catch(() => null), Infinity, () => null, ...this.#signals);
     if (renewed) Object.assign(grant, { term: renewed.term, provisional: false, renewAt: undefined });
     return renewed !== null;
   }
@@ -202,7 +193,7 @@ export class LocalTurn {
     const position = this.#line.indexOf(caller);
     caller.state = "gone";
     this.#line.splice(position, 1);
-    if (!this.#line.length) this.#lines.delete(this.#name);
+    if (!this.#line.length) this.#lines.delete(this.name);
     else if (position === 0) this.#line[0].condition.notify();
   }
 

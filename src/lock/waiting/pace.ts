@@ -18,37 +18,31 @@ export type Hearing = "push" | "opening" | "polling" | "polling in a crowd";
 
 /** When a waiter sends its next request. Times count from the last one's sending, so a slow network adds nothing. */
 export class Pace {
+  /** Waiters in front, at the last answer. */
+  ahead = 0;
+  /** Whether the last request was sent only because it had been a while. */
+  wasRoutine = true;
   #sentAt = now();
   #answeredAt = now();
   /** When something may have changed. */
   #dueAt = Infinity;
-  #ahead = 0;
   #polls = 0;
   #backOff = jitter(FIRST_POLL, 0.25);
   #budgetAt = 0;
-  #wasPrompted = false;
   /** Set while requests fail: when the first of them was sent, and when to send the next. */
   #outage?: { since: number; retryAt: number };
 
   /** `schedule` replaces heartbeats, polls and prompts. */
   constructor(private schedule?: (hearing: Hearing) => number) {}
 
-  get ahead(): number {
-    return this.#ahead;
-  }
-
   get isFailing(): boolean {
     return this.#outage !== undefined;
   }
 
-  /** Whether the last request was sent only because it had been a while. */
-  get wasRoutine(): boolean {
-    return !this.#wasPrompted;
-  }
-
   nextAt(hearing: Hearing): number {
     if (this.schedule) return Math.max(this.schedule(hearing), this.#outage?.retryAt ?? 0);
-    if (this.#outage) return this.#dueAt === 0 ? 0 : this.#outage.retryAt;
+    if (this.#dueAt === 0) return 0;
+    if (this.#outage) return this.#outage.retryAt;
     if (hearing === "push") return Math.min(this.#sentAt + HEARTBEAT, this.#dueAt);
     const pauses = {
       "opening": LONGEST_POLL,
@@ -57,7 +51,7 @@ export class Pace {
     };
     const routine = this.#answeredAt + pauses[hearing];
     const wanted = Math.min(routine, this.#sentAt + HEARTBEAT, this.#dueAt);
-    return this.#dueAt === 0 ? 0 : Math.max(wanted, this.#budgetAt - (FREE_POLLS - 1) * POLL_BUDGET);
+    return Math.max(wanted, this.#budgetAt - (FREE_POLLS - 1) * POLL_BUDGET);
   }
 
   /** Asks for a request in `ms`. It may put off an earlier time only if it `supersedes` that. */
@@ -68,7 +62,7 @@ export class Pace {
 
   sending(hearing: Hearing): void {
     this.#sentAt = now();
-    this.#wasPrompted = this.schedule !== undefined || this.#dueAt <= now();
+    this.wasRoutine = !this.schedule && this.#dueAt > now();
     if (hearing !== "push" && this.#dueAt > 0) {
       this.#polls++;
       this.#budgetAt = Math.max(this.#budgetAt, now()) + POLL_BUDGET;
@@ -80,8 +74,8 @@ export class Pace {
     this.#answeredAt = now();
     this.#outage = undefined;
     this.lookIn(Math.max(due, 1));
-    if (ahead < this.#ahead) this.#polls = 0;
-    this.#ahead = ahead;
+    if (ahead < this.ahead) this.#polls = 0;
+    this.ahead = ahead;
     this.#backOff = jitter(Math.min(FIRST_POLL * (ahead + 1) * 2 ** this.#polls, LONGEST_POLL), 0.25);
   }
 
@@ -92,7 +86,7 @@ export class Pace {
   failed(error: unknown): void {
     const since = this.#outage?.since ?? this.#sentAt;
     if (!(error instanceof LockStoreError) || this.#sentAt - since >= PATIENCE) throw error;
-    const isUrgent = this.#wasPrompted && !this.#outage;
+    const isUrgent = !this.wasRoutine && !this.#outage;
     this.#outage = { since, retryAt: this.#sentAt + (isUrgent ? QUICK_RETRY : HEARTBEAT) };
   }
 }

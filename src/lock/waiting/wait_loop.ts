@@ -40,8 +40,8 @@ export interface Goal<Message, Result> {
   nextAt?: (hearing: Hearing) => number;
   /** Asks the store. */
   ask(look: Look): Promise<Progress<Result>>;
-  /** Reads a wake-up. */
-  read(message: Reply<Message>): Progress<Result>;
+  /** Reads a wake-up. Default: any is a reason to ask. */
+  read?(message: Reply<Message>): Progress<Result>;
 }
 
 export interface WaitOptions {
@@ -67,9 +67,9 @@ export async function waitFor<Message, Result>(goal: Goal<Message, Result>, opti
   const inbox = new Inbox<Event<Message, Result>>();
   const pace = new Pace(goal.nextAt);
   const over = new AbortController();
-  let request: "none" | "in flight" | "last in flight" = "none";
+  let isAsking = false;
 
-  const untilRequest = () => request === "none" ? Math.min(pace.nextAt(listening.hearing), end) - now() : Infinity;
+  const untilRequest = () => isAsking ? Infinity : Math.min(pace.nextAt(listening.hearing), end) - now();
   const listening: Listening<Message> = new Listening(goal.source, goal.canEcho ?? false, (event) => {
     if (event.type !== "tick" || untilRequest() < TICK && end - now() > TICK) inbox.post(event);
   });
@@ -78,7 +78,7 @@ export async function waitFor<Message, Result>(goal: Goal<Message, Result>, opti
     const isLast = now() >= end;
     const echo = listening.takeEcho();
     const { hearing, sharedChannel } = listening;
-    request = isLast ? "last in flight" : "in flight";
+    isAsking = true;
     pace.sending(hearing);
     goal.ask({ isLast, echo, polls: hearing === "polling" && !echo, sharedChannel, signal: over.signal }).then(
       (progress) => inbox.post({ type: "answer", progress }),
@@ -92,31 +92,31 @@ export async function waitFor<Message, Result>(goal: Goal<Message, Result>, opti
   try {
     pace.answered(first.due, first.ahead);
     while (true) {
-      if (request === "none" && now() < end) listening.keepOpen(pace.ahead, pace.isFailing);
+      if (!isAsking && now() < end) listening.keepOpen(pace.ahead, pace.isFailing);
       const event = await inbox.next(untilRequest());
       switch (event?.type) {
         case undefined:
           if (untilRequest() <= 0) send();
           break;
         case "tick":
-          if (request === "none") send();
+          if (!isAsking) send();
           break;
         case "answer": {
           const { progress } = event;
           const wasMissed = progress.status === "done" ? pace.wasRoutine && now() < end : progress.missedWakeup;
           if (wasMissed && !pace.isFailing) listening.doubt();
           if (progress.status === "done") return progress.result;
-          request = "none";
+          isAsking = false;
           pace.answered(progress.due, progress.ahead);
           break;
         }
         case "failure":
           if (now() >= end) throw event.error;
-          request = "none";
+          isAsking = false;
           pace.failed(event.error);
           break;
         case "message": {
-          const progress = goal.read(event.message);
+          const progress = goal.read?.(event.message) ?? { status: "waiting", due: 0 };
           if (progress.status === "done") return progress.result;
           if (progress.due !== undefined) pace.lookIn(progress.due, progress.supersedes);
           break;
