@@ -86,7 +86,9 @@ export async function hashValue(given: unknown): Promise<Hashes> {
     return { fingerprint, value: fingerprint };
   }
   const notes = { hasJson: true };
-  const value = isJson(given) ? undefined : await sha256(await describe(given, [], notes));
+  // A parsed body may have `Infinity`, from `1e999`. Describing a long one item by item would take gigabytes.
+  const isPlain = isJson(given) || isJson(given, () => true) && toJson(GIVEN, given).length > MOST_SORTED.length;
+  const value = isPlain ? undefined : await sha256(await describe(given, [], notes));
   if (!notes.hasJson) return { fingerprint: "", value };
   const json = toJson(GIVEN, given);
   const sorted = sortedJson(json);
@@ -95,14 +97,14 @@ export async function hashValue(given: unknown): Promise<Hashes> {
 }
 
 /** Whether JSON keeps all of a value. It makes no copy, since the value may be a whole body. */
-function isJson(value: unknown, depth = 0): boolean {
-  if (typeof value === "number") return Number.isFinite(value);
+function isJson(value: unknown, isKept: (number: number) => boolean = Number.isFinite, depth = 0): boolean {
+  if (typeof value === "number") return isKept(value);
   if (value === null || value === undefined || typeof value === "string" || typeof value === "boolean") return true;
   if (typeof value !== "object") return false;
   // Before the stack runs out, the text takes over. A circular value has none, and is refused.
   if (depth === DEEPEST_VALUE) return !toJson(GIVEN, value).includes("{}");
-  if (!Array.isArray(value) && !isPlainObject(value) || "toJSON" in value) return false;
-  return (Array.isArray(value) ? value : Object.values(value)).every((item) => isJson(item, depth + 1));
+  if (!Array.isArray(value) && !isPlainObject(value) || typeof Object(value).toJSON === "function") return false;
+  return (Array.isArray(value) ? value : Object.values(value)).every((item) => isJson(item, isKept, depth + 1));
 }
 
 /** By depth, since an object of another realm has another `Object.prototype`. Its fields must not all be hidden. */

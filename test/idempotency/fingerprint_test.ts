@@ -143,6 +143,15 @@ virtualTest("JSON is sorted up to 64 KiB, and compared byte for byte above that"
   }
 });
 
+virtualTest(
+  "a long parsed body counts as JSON, even with a number that overflows or a field named toJSON",
+  async (scene) => {
+    const app = guarded(scene.process().locker, { fingerprint: (c) => c.req.json() }).post("/", (c) => c.text("ok"));
+    const send = (last: string) => summary(app.fetch(post("/", json(`[${"1,".repeat(40_000)}{"toJSON":${last}}]`))));
+    assertEquals(await Array.fromAsync(["1e999", "null", "1"], send), ["200 ok", "200* ok", "422"]);
+  },
+);
+
 // b438d2b has no idempotent.
 for (const commit of ["1a1e63a", "574e9ff"] as const) {
   Deno.test(`${commit} and this code replay each other's responses`, { ignore: !hasHistory }, async () => {
