@@ -12,7 +12,7 @@ const offers = new WeakMap<object, { original: Context; state: RequestState }>()
 export function offerToCopy(c: Context, state: RequestState): (() => void) | undefined {
   const { env, req: { raw } } = c;
   if (raw.method === "GET" || raw.method === "HEAD") return undefined;
-  if (!isUnreadForm(raw) && !valuesInHead(raw).some((value) => METHOD.test(value))) return undefined;
+  if (!isUnreadForm(raw) && !fieldsInHead(raw).some(([, value]) => METHOD.test(value))) return undefined;
   const standIn = standInFor(env ?? {});
   offers.set(c.env = standIn, { original: c, state });
   return () => {
@@ -29,14 +29,17 @@ export async function takeFromOriginal({ env, req }: Context): Promise<RequestSt
   const offer = offers.get(env);
   if (offer?.original.req.path !== req.path) return undefined;
   const { raw } = offer.original.req;
-  const isNamed = (value: unknown) => typeof value === "string" && value.toUpperCase() === req.method.toUpperCase();
-  const readForm = () => raw.clone().formData().then((form) => [...form.values()], () => []);
-  const isCopy = valuesInHead(raw).some(isNamed) || isUnreadForm(raw) && (await readForm()).some(isNamed);
+  const method = req.method.toUpperCase();
+  // Nobody needs to ask for the method in use, so a field such as `type=post` means something else.
+  const isNamed = ([name, value]: [string, unknown]) =>
+    String(value).toUpperCase() === method && (method !== raw.method || /method/i.test(name));
+  const readForm = () => raw.clone().formData().then((form) => [...form], () => []);
+  const isCopy = fieldsInHead(raw).some(isNamed) || isUnreadForm(raw) && (await readForm()).some(isNamed);
   return isCopy && offers.delete(env) ? offer.state : undefined;
 }
 
-function valuesInHead({ headers, url }: Request): string[] {
-  return [...headers.values(), ...new URL(url).searchParams.values()];
+function fieldsInHead({ headers, url }: Request): [name: string, value: string][] {
+  return [...headers, ...new URL(url).searchParams];
 }
 
 /** `methodOverride` reads a copy of a form, which it cannot make of one that has been read. */

@@ -8,7 +8,7 @@ import { streamText } from "hono/streaming";
 import { timeout } from "hono/timeout";
 import { validator } from "hono/validator";
 import { idempotent, type Lease, Locker, LockLostError, serialize } from "../../mod.ts";
-import { post } from "../http/support.ts";
+import { post, summary } from "../http/support.ts";
 import { assertCovered, virtualTest, waiting } from "../support/virtual.ts";
 import { Overlap, sleep, times } from "../support/wait.ts";
 
@@ -274,3 +274,16 @@ virtualTest("a handler can detach its lease for a single resume", async (scene) 
   await using _lease = await locker.resume(handle);
   await assertRejects(() => locker.resume(handle), LockLostError);
 });
+
+virtualTest(
+  "a form that a handler posts to its own path waits, even if a field of the first says post",
+  async (scene) => {
+    const form = (type: string) => post("/", { body: new URLSearchParams({ type }) });
+    let runs = 0;
+    const app: Hono = new Hono();
+    app.post("/", serialize({ locker: scene.process().locker, key: "k", wait: 100 }), async (c) => {
+      return c.text(runs++ ? "entered" : await summary(app.fetch(form("comment"), c.env)));
+    });
+    assertEquals(await summary(app.fetch(form("post"))), "200 429");
+  },
+);
