@@ -1,7 +1,7 @@
 // The only code that reaches past Hono's public API. Once a `timeout()` has answered, Hono drops the handler's response
 // and tells nobody, so this watches what happens to the context. It changes nothing that a client gets.
 import { tolerate } from "../http/context.ts";
-import type { Context } from "../support/hono_types.ts";
+import type { Context, Next } from "../support/hono_types.ts";
 import { after, ignore } from "../support/time.ts";
 
 const BUILDERS = ["status", "header", "body", "html", "json", "newResponse", "redirect", "text"] as const;
@@ -10,6 +10,10 @@ const BUILDERS = ["status", "header", "body", "html", "json", "newResponse", "re
 export class Watch {
   /** How many errors the request has had. If it has had none, a response of 400 or more counts as one. */
   failures = 0;
+  /** How many functions Hono has entered since the watch began, guards aside. At 1, there is only the handler. */
+  entered = 0;
+  /** Part of the context cannot be watched, so a late result may go unseen. */
+  isBlind = false;
   /** The only failure came before any timer could fire. */
   failedAtOnce = false;
   /** The successful response that the first failure took the place of. */
@@ -25,6 +29,8 @@ export class Watch {
   #resolveLateSuccess: (response: Response) => void = ignore;
   /** The responses that were built after the failure and not assigned, each with its twin. */
   #dropped = new Map<unknown, Response>();
+  /** Rids the twin of what `onError` has set on it for a further error. */
+  #renewTwin: () => void = ignore;
   /** The first failure's response is in place, so `onError` is no longer at work on it. */
   #hasAnswer = false;
   /** A timer has fired since the watch began, and since the failure's response was last used. */
@@ -33,12 +39,21 @@ export class Watch {
   #hasJustReadFinalized = false;
   #isUsedAfterSending = false;
   #isPaused = false;
+  #deepestIndex = 0;
 
   constructor(private c: Context) {
     this.lateSuccess = new Promise((resolve) => this.#resolveLateSuccess = resolve);
-    this.#intercept("error", ignore, (error) => error && this.noteError());
-    this.#intercept("finalized", () => this.#noteFinalizedRead(), ignore);
-    this.#intercept("res", () => this.#noteRead(), (response) => response && this.#noteAssigned(response));
+    this.#intercept(c, "error", ignore, (error) => error && this.noteError());
+    this.#intercept(c, "finalized", () => this.#noteFinalizedRead());
+    this.#intercept(
+      c,
+      "res",
+      () => this.#noteRead(),
+      (response) => response && this.#noteAssigned(response as Response),
+    );
+    // `next()` resolves with the context, so its `then` is looked up each time that a middleware gets control back.
+    this.#intercept(c, "then", () => this.noteUse());
+    this.#intercept(c.req, "routeIndex", ignore, (index) => this.#noteIndex(index as number));
     this.#restartTimer();
   }
 
@@ -58,6 +73,14 @@ export class Watch {
   /** Whatever uses the failure's response is middleware, and so is what Hono is handed in the same turn. */
   noteUse(): void {
     if (this.failures) this.#restartTimer();
+  }
+
+  /** Calls the `next` of an inner guard. A guard always waits for it, so it does not count as entered. */
+  passGuard(next: Next): Promise<void> {
+    const before = this.entered;
+    const rest = next();
+    if (this.entered > before) this.entered--;
+    return rest;
   }
 
   /** Runs code whose use of the context is no sign of anything. */
@@ -91,6 +114,12 @@ export class Watch {
     queueMicrotask(() => this.#hasJustReadFinalized = false);
   }
 
+  /** Hono 5 also puts the index back as each `next()` ends, which after a timeout happens out of order. */
+  #noteIndex(index: number): void {
+    if (index > (this.failures ? this.#deepestIndex : this.c.req.routeIndex)) this.entered++;
+    this.#deepestIndex = Math.max(this.#deepestIndex, index);
+  }
+
   #noteRead(): void {
     this.#isUsedAfterSending = this.isSent;
     this.isSent ||= this.#hasJustReadFinalized;
@@ -100,6 +129,7 @@ export class Watch {
   #noteAssigned(response: Response): void {
     if (!this.failures && response.status >= 400) this.noteError();
     if (this.isSent && this.failures > 1) this.lateError ??= this.#dropped.get(response) ?? response;
+    if (this.failures > 1) this.#renewTwin();
     // Hono assigns twice for one error if the handler returns while `onError` is at work.
     if (this.#hasJustReadFinalized && this.failures === 1) this.#noteBuilt({}, this.#currentSuccess());
     this.#dropped.delete(response);
@@ -115,10 +145,15 @@ export class Watch {
   #prepareTwin(): void {
     const { c } = this;
     this.replaced = this.#currentSuccess();
-    const twin = new (c.constructor as new (request: Request) => Context)(c.req.raw);
-    const { status, headers } = c.newResponse(null);
-    twin.status(status as 200);
-    headers.forEach((value, name) => twin.header(name, value));
+    const before = c.newResponse(null);
+    const [status, headers] = [before.status, new Headers(before.headers)];
+    let twin: Context;
+    this.#renewTwin = () => {
+      twin = new (c.constructor as new (request: Request) => Context)(c.req.raw);
+      twin.status(status as 200);
+      headers.forEach((value, name) => twin.header(name, value));
+    };
+    this.#renewTwin();
     for (const name of BUILDERS) {
       const build = c[name];
       const value = (...args: unknown[]) => {
@@ -148,22 +183,22 @@ export class Watch {
     return built;
   }
 
-  #intercept(name: keyof Context, onRead: () => void, beforeWrite: (value: Response) => void): void {
-    const { c } = this;
-    const field = Object.getOwnPropertyDescriptor(c, name) ??
-      Object.getOwnPropertyDescriptor(Object.getPrototypeOf(c), name) ?? {};
+  #intercept(owner: object, name: string, onRead: () => void, beforeWrite: (value: unknown) => void = ignore): void {
+    const field = Object.getOwnPropertyDescriptor(owner, name) ??
+      Object.getOwnPropertyDescriptor(Object.getPrototypeOf(owner), name) ?? {};
     const { get = () => field.value, set = (value) => field.value = value } = field;
-    Reflect.defineProperty(c, name, {
+    const isDefined = Reflect.defineProperty(owner, name, {
       configurable: true,
       get: () => {
         if (!this.#isPaused) onRead();
-        return get.call(c);
+        return get.call(owner);
       },
       set: (value) => {
         beforeWrite(value);
-        set.call(c, value);
+        set.call(owner, value);
       },
     });
+    this.isBlind ||= !isDefined;
   }
 }
 

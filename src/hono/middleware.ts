@@ -25,6 +25,7 @@ export function toMiddleware(guard: Guard<IdempotentContext<[Context]>>): (c: Co
     const own = stateOf(c) ?? await takeFromOriginal(c);
     // A wrapper from `edge-lock/fetch` may be around the whole app.
     const outer = own ?? stateOf(c.req.raw) ?? { held: [] };
+    const outerWatch = watches.get(c);
     let hasStarted = false;
     let response;
     heldBack.add(c);
@@ -32,7 +33,7 @@ export function toMiddleware(guard: Guard<IdempotentContext<[Context]>>): (c: Co
       response = await guard(contextOf(c, outer, pattern, () => {
         hasStarted = true;
         heldBack.delete(c);
-        return next();
+        return outerWatch ? outerWatch.passGuard(next) : next();
       }));
     } finally {
       watches.get(c)?.noteUse();
@@ -113,15 +114,24 @@ function contextOf(
 
 /** What became of the handler, now that the guard's `next` has ended with this error or response. */
 function outcomeOf(c: Context, watch: Watch, error: unknown, response?: Response): Outcome {
-  const { failures, isSent, isOutlived, late, replaced, lateError } = watch;
+  const { failures, isSent, isOutlived, isBlind, late, replaced, lateError } = watch;
+  // An error that is thrown past the guard comes from middleware that is combined with it.
+  const isAlone = watch.entered === 1 && response !== undefined && !heldBack.has(c);
   if (late && (isSent || isOutlived)) return { status: "overtaken", response: late };
-  // A response that was sent without the guard came from earlier middleware. One that has yet to be sent can be told
-  // only by its status.
-  const isFromEarlier = isSent || hasStatus([408, 504], error, response) && (isOutlived || replaced !== undefined);
-  if (failures === 1 && isFromEarlier) return { status: "overtaken", response: replaced };
-  // The error of a later timeout looks the same as a handler's own.
-  const mayBeRunning = !watch.failedAtOnce && mayBeTimeout(error, lateError ? undefined : response);
-  if (mayBeRunning) return { status: "unknown", success: watch.lateSuccess, isHeldBack: heldBack.has(c) };
+  const answer = lateError ? undefined : response;
+  const isSuspect = mayBeTimeout(error, answer);
+  const isTimeoutStatus = hasStatus([408, 504], error, answer);
+  // A failure that was sent without the guard, or that the handler outlived, was not the handler's.
+  const isOvertaken = isSent || isOutlived && (isAlone || isSuspect) || replaced && isTimeoutStatus;
+  if (failures === 1 && isOvertaken) return { status: "overtaken", response: replaced };
+  if (isSuspect && !watch.failedAtOnce) {
+    // Middleware that fails after a success may have undone it, so that is neither replayed nor run again.
+    if (replaced || isBlind) return { status: "overtaken" };
+    // The error of a later timeout looks the same as a handler's own.
+    if (isTimeoutStatus || !isAlone) {
+      return { status: "unknown", success: watch.lateSuccess, isHeldBack: heldBack.has(c) };
+    }
+  }
   return lateError ? { status: "overtaken", response: lateError } : { status: "answered" };
 }
 

@@ -3,6 +3,7 @@ import { assertEquals } from "@std/assert";
 import * as wrappers from "edge-lock/fetch";
 import { type Context, Hono } from "hono";
 import { every } from "hono/combine";
+import { cors } from "hono/cors";
 import { HTTPException } from "hono/http-exception";
 import { timeout } from "hono/timeout";
 import { Hono as Hono5 } from "npm:hono@^5.0.0";
@@ -26,7 +27,7 @@ function retried(chain: unknown[], first: (c: Context) => unknown, ...gaps: numb
 }
 
 const late = (end: (c: Context) => unknown) => (c: Context) => sleep(500).then(() => end(c));
-const fail = (status: 303 | 502) => () => Promise.reject(new HTTPException(status));
+const fail = (status: 303 | 502 | 504) => () => Promise.reject(new HTTPException(status));
 
 virtualTest("a later timeout() aborts the signal, and a late success is still replayed", async (scene) => {
   const guard = idempotent({ locker: scene.process().locker, scope: "s" });
@@ -51,6 +52,14 @@ virtualTest("a late handler keeps the status and headers that it set before the 
   assertEquals([await summary(replay), [...replay.headers.keys()]], ['201* "made"', names]);
 });
 
+virtualTest("a late success is replayed after a timeout on each side of the guard", async (scene) => {
+  const app = new Hono().onError((_, c) => (c.status(504), c.json("late")));
+  const guard = idempotent({ locker: scene.process().locker, scope: "s" });
+  app.use(timeout(100), guard, timeout(200)).post("/", late((c) => c.json("made")) as never);
+  const send = (ms: number) => sleep(ms).then(() => summary(app.fetch(post())));
+  assertEquals(await Array.fromAsync([0, 20_000], send), ['504 "late"', '200* "made"']);
+});
+
 virtualTest("a redirect that is thrown after a timeout is a success", async (scene) => {
   const chain = [timeout(100), idempotent({ locker: scene.process().locker, scope: "s" })];
   assertEquals(await retried(chain, late(fail(303)), 1_000), ["504 ", "303* "]);
@@ -59,13 +68,39 @@ virtualTest("a redirect that is thrown after a timeout is a success", async (sce
 virtualTest("a thrown 5xx holds its retry up for a ttl at most, and only if it could be a timeout", async (scene) => {
   const chain = [idempotent({ locker: scene.process().locker, scope: "s", ttl: 2_000 })];
   assertEquals(await retried(chain, fail(502), 0), ["502 ", "200 again"]);
-  assertEquals(await retried(chain, late(fail(502)), 0, 2_000), ["502 ", "409", "200 again"]);
+  assertEquals(await retried(chain, late(fail(502)), 0), ["502 ", "200 again"]);
+  assertEquals(await retried(chain, late(fail(504)), 0, 2_000), ["504 ", "409", "200 again"]);
+  assertEquals(await retried([...chain, cors()], late(fail(502)), 0, 2_000), ["502 ", "409", "200 again"]);
   assertEquals(await retried(chain, late((c) => c.text("", 504)), 0), ["504 ", "200 again"]);
+});
+
+virtualTest("a later timeout of any 5xx is noticed, however it is combined", async (scene) => {
+  const { locker } = scene.process();
+  const [guard, giveUp] = [idempotent({ locker, scope: "s" }), timeout(100, new HTTPException(503))];
+  const chains = [[every(guard, giveUp)], [guard, every(giveUp, serialize({ locker, key: "k" }))]];
+  for (const chain of chains) {
+    assertEquals(await retried(chain, late((c) => c.text("late")), 0, 1_000), ["503 ", "409", "200* late"]);
+  }
+});
+
+virtualTest("a plain Response runs once while an earlier timeout's answer is still on its way", async (scene) => {
+  const guard = idempotent({ locker: scene.process().locker, scope: "s" });
+  const slow = (_: Context, next: () => Promise<void>) => next().then(() => sleep(1_000));
+  for (const status of [429, 503] as const) {
+    const chain = [slow, timeout(100, new HTTPException(status)), guard];
+    assertEquals(await retried(chain, late(() => new Response()), 20_000), [`${status} `, "410"]);
+  }
+});
+
+virtualTest("if the context cannot be watched, a late handler's retry gets 410", async (scene) => {
+  const seal = (c: Context, next: () => Promise<void>) => (Object.preventExtensions(c), next());
+  const chain = [seal, timeout(100), idempotent({ locker: scene.process().locker, scope: "s" })];
+  assertEquals(await retried(chain, late(() => new Response()), 20_000), ["504 ", "410"]);
 });
 
 virtualTest("a thrown 5xx is replayed if store says that it is final", async (scene) => {
   const chain = [idempotent({ locker: scene.process().locker, scope: "s", store: () => true })];
-  assertEquals(await retried(chain, late(fail(502)), 0), ["502 ", "502* "]);
+  assertEquals(await retried(chain, late(fail(504)), 0), ["504 ", "504* "]);
 });
 
 virtualTest("later middleware that throws after a success lets the retry run", async (scene) => {

@@ -11,6 +11,7 @@ import { type App, ENDINGS, fetchApp, honoApp, type Kit, loadHono, makeUp, type 
 const STACKS = Number(Deno.env.get("STACKS") ?? 60);
 const SEED = Number(Deno.env.get("SEED") ?? 0);
 const TTL = 10_000;
+const GUARD = /idempotent|serialize/;
 
 /** The status, with a star for a replay, and the `Location` or the body as a client would decode it. */
 async function send(app: App): Promise<string> {
@@ -51,24 +52,18 @@ function findFault(stack: Stack, hasHono: boolean, { replies, runs, together }: 
   if (together > 1) return "two runs overlapped";
   if (stack.isBusy) return runs === 1 && /^200\*? again$/.test(last) ? undefined : "a refusal was stored";
   if (!gives) {
-    // The manual names this as an error that may be taken for an earlier timeout's.
-    const waitsAt = stack.layers.findLastIndex((name) => /waits after|reports/.test(name));
-    const isPassedOn = stack.layers.slice(stack.layers.indexOf("idempotent"), Math.max(waitsAt, 0)).some((name) =>
-      /validator|passes/.test(name)
-    );
-    const isMistaken = isPassedOn && (stack.ending === "throws 504" || mayTimeOut && isTimeoutLater) &&
-      last.startsWith("410");
-    // So is an error that `onError` has yet to answer when middleware returns a response in its place.
-    const isOverrun = mayTimeOut && stack.layers[timeoutAt] === "timeout that returns" && stack.takes < TIMEOUT &&
-      last.startsWith("410");
-    if (isLost || isMistaken || isOverrun) return runs === 1 ? undefined : "a final request ran again";
+    // The failure and the timeout meet while `onError` is at work on one of them.
+    const hasSlowOnError = [stack.onError, stack.subApp?.onError].includes("async");
+    const isOverrun = mayTimeOut && hasSlowOnError && Math.abs(stack.takes - TIMEOUT) < 100 && last.startsWith("410");
+    if (isLost || isOverrun) return runs === 1 ? undefined : "a final request ran again";
     if (runs !== 2 || !last.endsWith(" again")) return "the retry of a failure did not run";
-    const mayWait = isDoubtful && stack.takes + stack.layers.length > 1 ||
+    const isAlone = stack.layers.slice(stack.layers.indexOf("idempotent")).every((name) => GUARD.test(name));
+    const mayWait = isDoubtful && (!isAlone || stack.ending === "throws 504") ||
       mayTimeOut && (isTimeoutLater || stack.takes < 800);
     return mayWait || soon.endsWith(" again") ? undefined : "the retry of a failure had to wait";
   }
   // The manual lists these among what can run twice.
-  const isCloseToOddTimeout = mayTimeOut && stack.takes < 800 && /500|429|returns/.test(stack.layers[timeoutAt]);
+  const isCloseToOddTimeout = mayTimeOut && stack.takes < 800 && /429|returns/.test(stack.layers[timeoutAt]);
   const isUnnoticed = isCloseToOddTimeout && (isUnseen || stack.takes < TIMEOUT) ||
     mayTimeOut && isTimeoutLater && isUnseen;
   if (runs > 1) return isUnnoticed ? undefined : "a success ran again";
@@ -87,7 +82,11 @@ const KNOWN: Partial<Stack>[] = [
   { layers: ["timeout 500", "idempotent", "etag"], ending: "Response" },
   { layers: ["timeout", "idempotent", "stamps"], ending: "throws TypeError" },
   { layers: [...times(4, () => "waits after"), "timeout", "idempotent"], ending: "Response", takes: 340 },
+  { layers: [...times(4, () => "waits after"), "timeout 500", "idempotent", "etag"], ending: "Response", takes: 333 },
+  { layers: ["idempotent", "timeout 500", "waits after"], takes: 283 },
   { layers: ["idempotent", "validator", "waits after"], ending: "throws 502", takes: 20 },
+  { layers: ["cors", "idempotent", "passes on", "validator", "waits after"], ending: "throws 504", takes: 20 },
+  { layers: ["idempotent", "serialize"], subApp: { from: 1, onError: "async" }, ending: "throws 503", takes: 20 },
   { layers: ["timeout", "idempotent"], ending: "throws", takes: 281 },
   { layers: ["idempotent", "validator", "serialize"], ending: "throws 504", takes: 20 },
   { layers: ["idempotent", "waits after"], subApp: { from: 0, onError: "plain" }, ending: "throws 504", takes: 20 },
