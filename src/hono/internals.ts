@@ -158,7 +158,7 @@ export class Watch {
       const build = c[name];
       const value = (...args: unknown[]) => {
         if (this.#isPaused || !this.#hasAnswer) return Reflect.apply(build, c, args);
-        const made = tolerate(() => [Reflect.apply(twin[name], twin, args)]);
+        const made = tolerate(() => [Reflect.apply(twin[name], twin, args) as Response | undefined]);
         if (!made) return this.unseen(() => Reflect.apply(build, c, args));
         const [clean] = made;
         // Some versions throw here, once the failure's body has been read.

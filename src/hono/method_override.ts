@@ -27,8 +27,8 @@ export function offerToCopy(c: Context, state: RequestState): (() => void) | und
  */
 export async function takeFromOriginal({ env, req }: Context): Promise<RequestState | undefined> {
   const offer = offers.get(env);
-  if (offer?.original.req.path !== req.path) return undefined;
-  const { raw } = offer.original.req;
+  if (!offer || offer.original.req.path !== req.path) return undefined;
+  const raw: Request = offer.original.req.raw;
   const method = req.method.toUpperCase();
   // Nobody needs to ask for the method in use, so a field such as `type=post` means something else.
   const isNamed = ([name, value]: [string, unknown]) =>
