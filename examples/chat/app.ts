@@ -39,14 +39,16 @@ async function saveMessage(c: Context<App>, next: Next) {
   if ([...text].length > LONGEST_MESSAGE) return refuse(`A message can have at most ${LONGEST_MESSAGE} characters.`);
   if (!isId(id)) return refuse(BAD_ID);
   await c.var.thread.addMessage(id, text);
-  await next();
+  // A copy that comes late must not stop the reply to a newer message.
+  return await c.var.thread.endsWithOneOf([id]) ? next() : c.body(null, 204);
 }
 
 /** An interruption misses a message that has yet to reach the lock. So Stop first marks the messages that it means. */
 async function stopReply(c: Context<App>) {
-  const { messages = [] } = await bodyOf(c);
+  const { messages = [], resent } = await bodyOf(c);
   if (!Array.isArray(messages) || !messages.every(isId)) return c.json({ detail: BAD_ID }, 400);
   await c.var.thread.markStopped(messages);
+  if (resent && !await c.var.thread.endsWithOneOf(messages)) return c.json({ stopped: false });
   return c.json({ stopped: await c.var.locker.interrupt(key(c), { reason: "stop" }) });
 }
 
@@ -61,7 +63,7 @@ async function reply(thread: Thread, lease: Lease): Promise<Response> {
   const { textStream } = streamText({
     model: mockModel(),
     messages: prompt.filter(({ text }) => text).map(({ role, text }) => ({ role, content: text })),
-    abortSignal: plainAbort(lease.signal),
+    abortSignal: lease.signal, // Versions 5 and 6 of `ai` need the signal in docs/interrupting.md instead.
     onError({ error }) {
       console.error(error);
       hasFailed = true;
@@ -89,12 +91,4 @@ async function reply(thread: Thread, lease: Lease): Promise<Response> {
     // Local workerd would compress the text, and hold it back until the end.
     headers: { "Reply-Id": `${lease.fence}`, "Reply-To": last.id, "Content-Encoding": "identity" },
   });
-}
-
-/** Follows a signal, without its reason. Before version 7, `ai` takes a reason of ours for an API error. */
-function plainAbort(signal: AbortSignal): AbortSignal {
-  const controller = new AbortController();
-  signal.addEventListener("abort", () => controller.abort());
-  if (signal.aborted) controller.abort();
-  return controller.signal;
 }

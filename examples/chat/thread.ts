@@ -41,6 +41,11 @@ export class Thread {
     return await this.redis.sismember(`${this.name}:stopped`, messageId) === 1;
   }
 
+  async endsWithOneOf(messageIds: string[]): Promise<boolean> {
+    const last = (await this.read()).at(-1);
+    return last?.role === "user" && messageIds.includes(last.id);
+  }
+
   /** The page and the Redis client both resend a request that got no answer, so this skips the copies in each list. */
   async read(): Promise<Entry[]> {
     const [messages, replies] = await Promise.all([

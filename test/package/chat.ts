@@ -50,13 +50,19 @@ const SCENARIOS: Record<string, Scenario> = {
     assertEquals([thread.at(-2)!.role, thread.filter(({ text }) => !text)], ["user", []]);
   },
 
-  async "a request that reaches the lock after a newer one leaves one reply"(here, there, key, world) {
-    // A copy of the first message's request stands for one that was slow between its save and the lock.
+  async "an earlier message that is sent again leaves a newer one's reply alone"(here, there) {
     await there.stop(["first"]);
     await here.send("one", "first");
-    await there.begin("two");
-    assert(isWhole(await (await here.send("one", "first")).text()));
+    const reply = await there.begin("two");
+    assertEquals((await here.send("one", "first")).status, 204);
+    assert(isWhole(await reply.whole));
     assertEquals(await here.outline(), ["one", "two", "(whole)"]);
+  },
+
+  async "a request that takes over with no newer message leaves one reply"(here, there, key, world) {
+    await there.begin("one");
+    assert(isWhole(await (await here.send("one", (await here.read())[0].id)).text()));
+    assertEquals(await here.outline(), ["one", "(whole)"]);
     assertEquals(await world.redis.llen(`${key}:replies`), 1);
   },
 

@@ -195,27 +195,46 @@ const SENDING: Record<string, Scenario> = {
     await until(async () => (await other.read())[0]?.text === "🙂".repeat(2_000));
   },
 
-  async "text keeps its spacing, and a screen reader hears only what is new"(chat, other) {
+  async "the Enter that ends an input method's word sends nothing"(chat) {
+    await chat.box.fill("日本");
+    // Safari has ended the composition by then, and gives only the key code.
+    for (const sign of [{ isComposing: true }, { keyCode: 229 }]) {
+      await chat.box.dispatchEvent("keydown", { key: "Enter", ...sign });
+    }
+    assertEquals([await chat.box.inputValue(), await chat.bubbles()], ["日本", []]);
+  },
+
+  async "text keeps its spacing and its direction"(chat) {
     await chat.box.fill("  <b>a</b>   b");
     await chat.box.press("Shift+Enter");
     await chat.page.keyboard.type("c");
     await chat.box.press("Enter");
-    const reply = await chat.shows("Messages read");
-    assertEquals(await reply.getAttribute("aria-busy"), "true");
-    await other.stop();
-    await chat.shows(/Stopped$/);
-    assertEquals(await reply.getAttribute("aria-busy"), "false");
     assertEquals(await chat.log.locator("span").first().innerText(), "  <b>a</b>   b\nc");
-    assertMatch(await chat.log.ariaSnapshot(), /You: +<b>a.*\n.*Reply: +Messages/);
+    await chat.say("שלום!");
+    assert(await (await chat.shows("שלום!")).evaluate((bubble) => bubble.matches(":dir(rtl)")));
+  },
 
-    await chat.page.evaluate(`
+  async "a screen reader hears each new message and reply once, and not the earlier ones"(chat, other, key, world) {
+    await world.redis.rpush(`${key}:messages`, { text: "earlier" });
+    // This notes what is added to a live region. It ignores aria-busy, as some screen readers do.
+    await chat.page.addInitScript(`
       globalThis.heard = [];
-      new MutationObserver((changes) => heard.push(...changes.flatMap(({ addedNodes }) => [...addedNodes])))
-        .observe(document.querySelector("[role=log][aria-live=polite]"), { childList: true, subtree: true });`);
+      new MutationObserver((changes) => {
+        for (const node of changes.flatMap(({ addedNodes }) => [...addedNodes])) {
+          const region = (node.closest ? node : node.parentElement)?.closest("[aria-live]");
+          if (region?.ariaLive === "polite" && !region.inert) heard.push(node.textContent);
+        }
+      }).observe(document, { childList: true, subtree: true });`);
+    await chat.page.reload();
+    await chat.shows("earlier");
+    await chat.say("hello.");
+    await chat.shows(/The end\.$/);
+    assertMatch(await chat.log.ariaSnapshot(), /You: +hello.*\n.*Reply: +Messages/);
     await other.stop(["next"]);
     await other.send("from elsewhere", "next");
     await chat.shows("from elsewhere");
-    assertEquals(await chat.page.evaluate("heard.map((node) => node.textContent)"), ["from elsewhere"]);
+    const reply = "Messages read: 2. Replies read: 0. The end.";
+    assertEquals(await chat.page.evaluate("heard"), ["hello.Sending…", reply, "from elsewhere"]);
   },
 };
 
@@ -239,6 +258,20 @@ const FAILING: Record<string, Scenario> = {
     await blocker.release();
     await chat.shows(/The end\.$/);
     assertEquals([await other.outline(), await chat.box.inputValue()], [["hello.", "(whole)"], ""]);
+  },
+
+  async "a Stop that is sent again stops the reply that it meant, and no later one"(chat, other) {
+    await chat.say("one");
+    await chat.shows("Messages read: 1.");
+    await chat.page.route("**/stop", (route) => route.abort(), { times: 1 });
+    await chat.stop.click();
+    await chat.shows(/Stopped$/);
+
+    await chat.setOffline(true);
+    await chat.stop.click();
+    await other.begin("two");
+    const [late] = await Promise.all([chat.page.waitForResponse("**/stop"), chat.setOffline(false)]);
+    assertEquals([await late.json(), await other.stop()], [{ stopped: false }, true]);
   },
 
   async "a reply that the store failed to save says so, also when the chat goes on"(chat, other, key, { proxy }) {

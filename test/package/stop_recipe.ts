@@ -75,9 +75,7 @@ class Thread {
   constructor(private origin: string, readonly id: string, readonly provider: Provider, private world: World) {}
 
   post(path: string, body?: string, signal?: AbortSignal): Promise<Response> {
-    // Local workerd would compress the text, and hold it back until the end.
-    const headers = { "Accept-Encoding": "identity" };
-    return fetch(`${this.origin}/threads/${this.id}/${path}`, { method: "POST", headers, body, signal });
+    return fetch(`${this.origin}/threads/${this.id}/${path}`, { method: "POST", body, signal });
   }
 
   /** Resolves once the client has the reply's first word. `whole` rejects if the body breaks. */
