@@ -1,4 +1,9 @@
 // Ordinary apps, made up at random: middleware in any order around `idempotent`, and a handler that ends in some way.
+// Deno has to know each version at the start: if it resolves one later, it loses packages that other tests need.
+import "npm:hono@4.0.0";
+import "npm:hono@4.10.0";
+import "npm:hono@^4.13.0";
+import "npm:hono@^5.0.0";
 import * as wrappers from "edge-lock/fetch";
 import type { Context, ErrorHandler, MiddlewareHandler } from "hono";
 import { idempotent, type Locker, serialize } from "../../mod.ts";
