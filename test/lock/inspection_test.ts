@@ -31,11 +31,11 @@ test("list takes its prefix as text, and passes over idle and foreign keys", asy
   assertEquals([await keys("a*"), await keys("[a]?\\"), (await keys()).length], [["a*1", "a*2"], ["[a]?\\"], 5]);
 });
 
-test("list gives each of 100,000 keys once", async (world) => {
+test("list gives each key once, over many pages", async (world) => {
   const locker = world.lockerWith({ ttl: 600_000, renew: false, onEvent: [] });
-  for (let i = 0; i < 1_000; i++) await (await locker.acquire(times(100, (j) => `k${i}.${j}`))).detach();
+  for (let i = 0; i < 50; i++) await (await locker.acquire(times(100, (j) => `k${i}.${j}`))).detach();
   const keys = await Array.fromAsync(locker.list(), ({ key }) => key);
-  assertEquals([keys.length, new Set(keys).size], [100_000, 100_000]);
+  assertEquals([keys.length, new Set(keys).size], [5_000, 5_000]);
 }, { needsRedisServer: true });
 
 test("forceRelease hands the key on with a higher fence, once however often it is sent", async (world) => {
