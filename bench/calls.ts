@@ -11,6 +11,7 @@ type Work = () => Promise<unknown>;
 export async function calls(): Promise<string> {
   await using rig = await startRig(20);
   const locker = lockerOn(rig);
+  const tokenless = lockerOn(rig, { redis: new Redis({ url: rig.url, token: rig.token, readYourWrites: false }) });
   const stats = new UsageStats({ redis: new Redis({ url: rig.url, token: rig.token }) });
   const counted = lockerOn(rig, { onEvent: stats.listener });
   const guarded = idempotent({ locker, scope: "bench" }, () => new Response("paid"));
@@ -26,6 +27,8 @@ export async function calls(): Promise<string> {
     "the same, with a `cooldown`": (key) => () => hold(key, 0, { cooldown: 1 }),
     "the same, for three keys": (key) => () => locker.withLock([1, 2, 3].map((n) => key + n), () => {}),
     "two callers, of which one waits": (key) => () => Promise.all([hold(key, 300), hold(key, 0)]),
+    "the same, with `readYourWrites: false`": (key) => () =>
+      Promise.all([300, 0].map((ms) => tokenless.withLock(key, () => sleep(ms)))),
     "a refused `tryAcquire`": (key) =>
       held(key).then((lease) => lease.detach()).then(() => () => locker.tryAcquire(key)),
     "a renewal": (key) => held(key).then((lease) => () => lease.extend().then(() => lease.detach())),

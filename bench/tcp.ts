@@ -56,7 +56,6 @@ async function compare(delay: number): Promise<string> {
 /** edge-lock over TCP, beside the locks that are made for it. */
 export async function tcp(): Promise<string> {
   return [
-    "### Over TCP",
     "Each library has the same ioredis client and a 10 s lease, and the peers retry every 10 ms. " +
     "The 32 clients hold one key for 10 ms each, over 7 s with the delay and 2 s without. " +
     "**Bold** marks where a peer is better.",

@@ -106,7 +106,9 @@ function contextOf(
       return (thrown) => {
         if (thrown) watch.noteError();
         if (isOutermost) watch.stop();
-        return thrown ? outcomeOf(c, watch, thrown) : outcomeOf(c, watch, c.error, c.res);
+        // On Node, a response that middleware has remade after it was sent throws at any look.
+        return tolerate(() => outcomeOf(c, watch, thrown || c.error, thrown ? undefined : c.res)) ??
+          { status: "overtaken" };
       };
     },
   };
