@@ -58,7 +58,6 @@ export async function fingerprints(): Promise<string> {
     }
   }
   return [
-    "## Fingerprints\n",
     "One request to `idempotent` with a JSON body, in a new process. Memory is the rise in its peak resident size, the " +
     "request's own copy included. Times are the best of three, less that of a request with an empty object.\n",
     "| body | shape | memory, MiB | time, ms | `JSON.parse`, ms |",
