@@ -140,6 +140,15 @@ virtualTest("a client that shows no endpoint leaves only a probe a second at a s
   await result;
 });
 
+virtualTest("a waiter outlasts one outage after another, and keeps its usual pace between them", async (scene) => {
+  const { holder, processes, calls } = await queueUp(scene, 1, {});
+  for (const _ of [1, 2, 3]) {
+    await traffic(scene, processes, 7_000, TROUBLES["502s"]);
+    assert((await traffic(scene, processes, 7_000)).all <= 4);
+  }
+  await Promise.all([holder.release(), ...calls]);
+});
+
 virtualTest("a waiter whose confirmation of a grant fails asks again at once", async (scene) => {
   const holder = await scene.process().locker.acquire("k");
   const { locker, link } = scene.process();
