@@ -130,8 +130,8 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const THROTTLE_ASK: Script = {
-  hash: "ac16eecc625b4e154d435c2904e61a9dbdb3673e",
-  flaggedHash: "441e6f287373eb6f09a122d1064459cbd765f8ea",
+  hash: "d8fd28e1e77ff03022b938b96d30911c085b7eb0",
+  flaggedHash: "14a21f35f20e51e617fb32fbfba250f67c63a6da",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, THROTTLE_LIB_TIMELINE, redis.REDIS_LIB_INTEGER, THROTTLE_LIB_RECORD, `local TOP_LINE = 8
 local MARGIN = 20
 local GAP = 25
@@ -170,6 +170,8 @@ margin = #timeline >= Timeline.FEW and slot or margin
 end
 local windowsAhead = isPaused and math.max(math.ceil(sum / window.limit) - 1, 0) or 0
 count(stored.started)
+local _, fullAt = Timeline.total(stored.started, window.cost, window.limit + ROUNDING)
+room = math.max(room, fullAt and fullAt + window.per or 0)
 local gap = window.per * cost / window.limit / 8
 return math.max(room, record.pausedUntil + windowsAhead * window.per), lastTurn, margin, gap
 end

@@ -103,7 +103,7 @@ virtualTest("a value whose content cannot be read is refused by name, before any
     Request: post(),
     Response: new Response("a"),
     WeakMap: new WeakMap(),
-    Error: new Error("a"),
+    Error: Object.assign(new Error("a"), { code: 1 }),
     RegExp: /a/,
     Money: new Money(1),
     Function: () => 1,

@@ -151,6 +151,7 @@ test("arguments that JSON cannot carry, and bad options, are refused before any 
   assertThrows(define({ ordered: true, concurrency: 2 }), RangeError, "ordered");
   assertThrows(define({ rate: { limit: 0, per: 1 } }), RangeError, "limit");
   assertThrows(define({ retry: { delays: [1], retries: 2 } }), TypeError, "retry");
+  assertThrows(define({ retry: { delays: [1, -1] } }), RangeError, "delays");
   await assertRejects(() => job.process({ v: 2 }), TypeError, "envelope.v");
   await assertRejects(
     async () => job.process(await enqueued(define({ name: "other" })(), 1)),

@@ -55,6 +55,7 @@ test("the limits themselves are allowed, and undefined means the default", async
 
 test("a Locker needs a client", async ({ redis }) => {
   assertThrows(() => new Locker({} as { redis: [] }), TypeError, "redis");
+  assertThrows(() => new Locker({ redis: { eval() {} } as never }), TypeError, "redis");
   assertThrows(() => new Locker({ redis: [] }), RangeError, "redis");
   assertThrows(() => new Locker({ redis, ttl: 1 }), RangeError, "ttl");
   await Promise.resolve();

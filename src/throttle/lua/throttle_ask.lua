@@ -61,6 +61,9 @@ local function roomIn(window, firstLine)
   -- Those whose turns a pause has overtaken need whole windows after it.
   local windowsAhead = isPaused and math.max(math.ceil(sum / window.limit) - 1, 0) or 0
   count(stored.started)
+  -- A turn that nobody came for can be older than later starts, and must not hide them.
+  local _, fullAt = Timeline.total(stored.started, window.cost, window.limit + ROUNDING)
+  room = math.max(room, fullAt and fullAt + window.per or 0)
   local gap = window.per * cost / window.limit / 8
   return math.max(room, record.pausedUntil + windowsAhead * window.per), lastTurn, margin, gap
 end

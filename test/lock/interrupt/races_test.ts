@@ -234,3 +234,11 @@ if (old) {
     },
   );
 }
+
+virtualTest("an interrupted waiter leaves the queue at once, even if it never hears", async (scene) => {
+  const [{ locker }, doomed] = [scene.process(), scene.process()];
+  await using _holder = await locker.acquire("k");
+  await waiting(doomed.machine.run(() => doomed.locker.acquire("k", { interruptible })), 100);
+  doomed.machine.kill();
+  assertEquals([await locker.interrupt("k"), (await locker.inspect("k")).waiters], [true, []]);
+});
