@@ -17,3 +17,10 @@ Deno.test("a throttle's windows hold through resends, kills, aborts and pauses",
     assert(!violation && sections > 10, violation && describe(seed, violation));
   }
 });
+
+// It takes a turn that nobody came for, in a higher line, and a waiter that asks just before that turn's window ends.
+Deno.test("a turn that nobody came for does not hide a later start", async () => {
+  const seed = 2_000_225;
+  const { violation } = await simulate(seed, planFor(seed), throttled);
+  assert(!violation, violation && describe(seed, violation));
+});

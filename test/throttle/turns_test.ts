@@ -289,19 +289,3 @@ virtualTest("if Redis is down no work starts, and work that has started keeps it
   assertEquals([await first, api.order], ["paid for", [0]]);
   assertEquals(api.processes[0].events.map(({ type }) => type), ["error", "error"]);
 });
-
-virtualTest("the turn of a waiter that crashed does not hide a later start", async (scene) => {
-  const { processes, starts, call } = shared(scene, { rate: { limit: 10, per: 5_000, unit: "tokens" } });
-  const costing = (tokens: number) => call({ cost: { tokens } });
-  await costing(10);
-  processes[1].machine.run(() => costing(1));
-  await sleep(100);
-  processes[1].machine.kill();
-  const slow = costing(9);
-  await sleep(100);
-  processes[2].link.strike({ outbound: 3_000 });
-  await slow;
-  await sleep(2_100);
-  await costing(10);
-  assert(starts[2] - starts[1] >= 5_000, `${starts}`);
-});
