@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { tmpdir } from "node:os";
 import process from "node:process";
+import { within } from "../support/time.ts";
 import { createEmbedded } from "./embedded.ts";
 
 /** The Redis behind a proxy. */
@@ -32,11 +33,12 @@ async function startEmbedded(): Promise<Backend> {
     kind: "embedded",
     url: `redis://127.0.0.1:${(server.address() as AddressInfo).port}`,
     async stop() {
-      // On Deno 2.5, a server whose sockets have been destroyed never says that it has closed.
-      server.close();
+      const closed = once(server.close(), "close");
       await Promise.all(
         [...sockets].map((socket) => new Promise((resolve) => socket.once("close", resolve).destroy())),
       );
+      // On Deno 2.5, a server says that it has closed by a timer, and never if its sockets have been destroyed.
+      await within(closed, 100, () => []);
       state.close();
     },
   };
