@@ -93,7 +93,7 @@ async function tether(child: ChildProcess): Promise<void> {
   process.once("exit", kill);
   globalThis.addEventListener?.("unload", kill);
   const watcher = startWatcher(child.pid!);
-  await closed(child);
+  await whenClosed(child);
   process.off("exit", kill);
   globalThis.removeEventListener?.("unload", kill);
   await watcher?.stop();
@@ -109,7 +109,7 @@ function startWatcher(pid: number): { stop(): Promise<void> } | undefined {
     const shell = spawn("/bin/sh", ["-c", script, String(pid)], { stdio: ["pipe", "ignore", "ignore"] });
     shell.on("error", () => {});
     if (!shell.pid) return undefined;
-    const gone = closed(shell);
+    const gone = whenClosed(shell);
     return {
       stop() {
         shell.kill("SIGKILL");
@@ -121,6 +121,6 @@ function startWatcher(pid: number): { stop(): Promise<void> } | undefined {
   }
 }
 
-function closed(child: ChildProcess): Promise<void> {
+function whenClosed(child: ChildProcess): Promise<void> {
   return new Promise((resolve) => child.once("close", () => resolve()));
 }

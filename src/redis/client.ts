@@ -1,3 +1,5 @@
+import { uncachedFetch } from "../support/runtime.ts";
+
 /** What edge-lock calls: an `@upstash/redis` client, or what `edge-lock/tcp` makes of another client. */
 export interface RedisClient {
   /** Runs a script. */
@@ -29,19 +31,27 @@ export interface Endpoint {
   subscribe?(channel: string, listener: ChannelListener): () => void;
 }
 
+/** The SDK's protected `client` field, which only this file reads. */
 interface HttpClient {
   baseUrl: string;
   headers: HeadersInit;
+  readYourWrites?: boolean;
   /** Only `memoryRedis` has it. */
   edgeLockFetch?: typeof fetch;
 }
 
-/** The one place that reads the SDK's protected `client` field. Without it, waiters poll. */
+const httpClientOf = (redis: RedisClient) => (redis as { client?: HttpClient }).client;
+
+export function keepsSyncTokens(redis: RedisClient): boolean {
+  return httpClientOf(redis)?.readYourWrites === true;
+}
+
+/** Without one, waiters poll. */
 export function endpointOf(redis: RedisClient): Endpoint | undefined {
   try {
     const { edgeLockEndpoint } = redis as { edgeLockEndpoint?: Endpoint };
     if (edgeLockEndpoint) return edgeLockEndpoint;
-    const { baseUrl, headers, edgeLockFetch: fetch } = (redis as unknown as { client: HttpClient }).client;
+    const { baseUrl, headers, edgeLockFetch: fetch } = httpClientOf(redis)!;
     const authorization = new Headers(headers).get("authorization");
     return authorization ? { url: new URL(baseUrl).href.replace(/\/+$/, ""), authorization, fetch } : undefined;
   } catch {
@@ -55,4 +65,14 @@ export function endpointOf(redis: RedisClient): Endpoint | undefined {
  */
 export function identityOf(endpoint: Endpoint): string | object {
   return endpoint.subscribe ? endpoint : `${endpoint.url} ${endpoint.authorization}`;
+}
+
+/** Sends a request past the user's client, so that `signal` can close it. */
+export function post(
+  { url, authorization, fetch: own }: Endpoint,
+  path: string,
+  init: { signal: AbortSignal; body?: string; headers?: Record<string, string> },
+): Promise<Response> {
+  const headers = { authorization, ...init.headers };
+  return (own ?? uncachedFetch() ?? fetch)(url + path, { ...init, method: "POST", headers });
 }

@@ -1,14 +1,10 @@
 // We cannot close a request that the user's client has sent, so those to a store that hangs would pile up. Once one has
 // timed out, the rest are therefore held back until the store answers a probe, which is ours to close.
-import { uncachedFetch } from "../support/runtime.ts";
 import { ignore, now, sleep } from "../support/time.ts";
-import { endpointOf, type RedisClient } from "./client.ts";
 
 const BETWEEN_PROBES = 1_000;
 /** Those that are held back look this often, since requests on Workers may share only plain data. */
 const LOOK = 50;
-/** It is a script, since a replica could answer a plain command while the primary hangs. */
-const PROBE = "return 1";
 
 /** Whether one database seems to hang. */
 export class Hang {
@@ -30,11 +26,11 @@ export class Hang {
   }
 
   /** Resolves when a request may go. `signal` closes the probe. */
-  async wait(redis: RedisClient, signal: AbortSignal): Promise<void> {
+  async wait(probe: (signal: AbortSignal) => Promise<unknown>, signal: AbortSignal): Promise<void> {
     while (this.isOn && now() < this.#nextProbeAt) await sleep(LOOK, signal);
     if (!this.isOn) return;
     this.#nextProbeAt = now() + BETWEEN_PROBES;
-    await probe(redis, signal).catch(ignore);
+    await probe(signal).catch(ignore);
     signal.throwIfAborted();
     this.#end();
   }
@@ -43,13 +39,4 @@ export class Hang {
     this.isOn = false;
     this.#nextProbeAt = 0;
   }
-}
-
-/** A client that shows no endpoint has to send it itself, so that one stays open. */
-async function probe(redis: RedisClient, signal: AbortSignal): Promise<unknown> {
-  const endpoint = endpointOf(redis);
-  if (!endpoint) return await redis.eval(PROBE, [], []);
-  const { url, authorization, fetch: own } = endpoint;
-  const request = { method: "POST", headers: { authorization }, body: JSON.stringify(["EVAL", PROBE, 0]), signal };
-  await (await (own ?? uncachedFetch() ?? fetch)(url, request)).body?.cancel();
 }

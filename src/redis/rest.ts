@@ -1,7 +1,7 @@
 import { CATCH_UP } from "../generated/redis.ts";
 import { LockStoreError } from "../support/errors.ts";
 import { ignore, now, sleep, within } from "../support/time.ts";
-import { type Endpoint, endpointOf, identityOf, type RedisClient } from "./client.ts";
+import { type Endpoint, endpointOf, identityOf, post, type RedisClient } from "./client.ts";
 import { isKilled, isTooLarge, messageOf, toStoreError, unreadable } from "./failure.ts";
 import type { Trial } from "./key_locking.ts";
 import { type Body, type Knowledge, knowledgeOf, perScope } from "./knowledge.ts";
@@ -97,7 +97,8 @@ export class Rest {
     const start = () => hang.watch(send());
     const heldBack = hang.isOn ? new AbortController() : undefined;
     try {
-      return await within(heldBack ? hang.wait(this.redis, heldBack.signal).then(start) : start(), ms, () => {
+      const sent = heldBack ? hang.wait((signal) => this.#probe(signal), heldBack.signal).then(start) : start();
+      return await within(sent, ms, () => {
         // One that was held back has had only part of its time. A TCP client's commands share one connection.
         if (!heldBack && !endpoint?.subscribe) hang.isOn = true;
         throw new LockStoreError("timeout", key, new Error(`no answer within ${Math.round(ms)} ms`));
@@ -109,6 +110,16 @@ export class Rest {
       call.isAwaited = false;
       heldBack?.abort();
     }
+  }
+
+  /**
+   * It is a script, since a replica could answer a plain command while the primary hangs. A client that shows no
+   * endpoint has to send it itself, so that one stays open.
+   */
+  async #probe(signal: AbortSignal): Promise<unknown> {
+    const script = CATCH_UP.parts.join("");
+    if (!this.endpoint) return await this.redis.eval(script, [], []);
+    await (await post(this.endpoint, "", { body: JSON.stringify(["EVAL", script, 0]), signal })).body?.cancel();
   }
 
   async #evaluate<T>(run: Run, key: string): Promise<Reply<T>> {
@@ -129,8 +140,8 @@ export class Rest {
   }
 
   /**
-   * Sends the script's hash, and its body if the store lacks it. In a burst, one caller sends the body and the others
-   * send the hash again. They share only plain data, which is all that requests on Workers may share.
+   * Sends the script's hash, and its body if that is as short or the store lacks it. In a burst, one caller sends the
+   * body and the others send the hash again. They share only plain data, which is all that requests on Workers may.
    */
   async #sendScript(run: Run, trial: Trial): Promise<unknown> {
     const { script, keys, args } = run;
@@ -143,8 +154,7 @@ export class Rest {
       const body = this.known.bodyOf(hash);
       const { arrivals } = body;
       const sendBody = () => this.#sendBody((isFlagged ? KEY_LOCKING : "") + script.parts.join(""), body, run);
-      // Its text is about as short as a hash, and saves each waiting process a miss.
-      if (script === CATCH_UP) return await sendBody();
+      if (lengthOf(script.parts) <= hash.length) return await sendBody();
       try {
         return await this.#send(characters, () => this.redis.evalsha(hash, keys, args));
       } catch (error) {

@@ -1,8 +1,9 @@
-import { uncachedFetch } from "../support/runtime.ts";
 import { ignore } from "../support/time.ts";
-import type { ChannelListener, Endpoint } from "./client.ts";
+import { type ChannelListener, type Endpoint, post } from "./client.ts";
 
 const MAX_LINE = 65_536;
+
+type Reader = Pick<ReadableStreamDefaultReader<Uint8Array>, "read" | "cancel">;
 
 /**
  * Makes a reader for a `text/event-stream`. Feed it chunks, cut anywhere; it gives the value of each complete
@@ -25,12 +26,13 @@ export function dataLines(): (chunk: Uint8Array) => string[] {
  * Before a compatibility date of 2026, workerd reports an unhandled rejection if a body is aborted or cancelled during a
  * read. So there it is read through the runtime's own pipe, which the abort of the request ends quietly.
  */
-function quietly(body: ReadableStream<Uint8Array>): ReadableStream<Uint8Array> {
+function readerOf(body: ReadableStream<Uint8Array>): Reader {
   const { IdentityTransformStream } = globalThis as { IdentityTransformStream?: typeof TransformStream };
-  if (!IdentityTransformStream) return body;
+  if (!IdentityTransformStream) return body.getReader();
   const { readable, writable } = new IdentityTransformStream();
   body.pipeTo(writable, { preventAbort: true }).catch(() => writable.close().catch(ignore));
-  return readable;
+  const reader = readable.getReader();
+  return { read: () => reader.read(), cancel: () => Promise.resolve() };
 }
 
 /**
@@ -39,21 +41,18 @@ function quietly(body: ReadableStream<Uint8Array>): ReadableStream<Uint8Array> {
  */
 export function openStream(endpoint: Endpoint, channel: string, listener: ChannelListener): () => void {
   const request = new AbortController();
-  let reader: ReadableStreamDefaultReader<Uint8Array> | undefined;
+  let reader: Reader | undefined;
 
   // After a garbage collection, Deno ignores the abort. Next.js reads a copy of the body, and so ignores the cancel.
   const close = () => {
-    if (!("IdentityTransformStream" in globalThis)) reader?.cancel().catch(ignore);
+    reader?.cancel().catch(ignore);
     request.abort();
   };
 
   const read = async () => {
-    const response = await (endpoint.fetch ?? uncachedFetch() ?? fetch)(`${endpoint.url}/subscribe/${channel}`, {
-      method: "POST",
-      headers: { authorization: endpoint.authorization, accept: "text/event-stream" },
-      signal: request.signal,
-    });
-    reader = response.body ? quietly(response.body).getReader() : undefined;
+    const headers = { accept: "text/event-stream" };
+    const response = await post(endpoint, `/subscribe/${channel}`, { headers, signal: request.signal });
+    reader = response.body ? readerOf(response.body) : undefined;
     const split = dataLines();
     const lead = `message,${channel},`;
     while (reader && response.ok && !request.signal.aborted) {

@@ -1,11 +1,10 @@
 // Upstash may answer a plain read from a replica. Its client sends the sync token of its last reply with each request,
 // and a replica answers only if it has all the writes that the token covers.
-import type { RedisClient } from "./client.ts";
+import { keepsSyncTokens, type RedisClient } from "./client.ts";
 import type { Knowledge } from "./knowledge.ts";
 
 interface SyncingClient extends RedisClient {
   readYourWritesSyncToken?: string;
-  client?: { readYourWrites?: boolean };
 }
 
 /** For each client, the newest token that a reply to us has brought, and the store's clock if that reply gave it. */
@@ -14,7 +13,7 @@ const newestOf = new WeakMap<object, { token: string; ranAt?: number }>();
 /** Whether the client has a token, or is new and will get one with its first reply. */
 export function usesSyncToken(redis: SyncingClient, known: Knowledge): boolean {
   if (redis.readYourWritesSyncToken) return true;
-  return redis.client?.readYourWrites === true && (known.sendsSyncTokens ?? true);
+  return keepsSyncTokens(redis) && (known.sendsSyncTokens ?? true);
 }
 
 /**
@@ -32,7 +31,7 @@ export async function keepNewestToken<T>(
   const before = newestOf.get(redis);
   const result = await reply;
   const token = redis.readYourWritesSyncToken;
-  if (redis.client?.readYourWrites === true) known.sendsSyncTokens ||= Boolean(token);
+  if (keepsSyncTokens(redis)) known.sendsSyncTokens ||= Boolean(token);
   if (!token) return result;
   const newest = newestOf.get(redis);
   const ranAt = clockOf?.(result);
