@@ -1626,9 +1626,10 @@ redis.call("SET", record.key, Formats.joinSmall(record.state, table.concat(lines
 end
 local function shouldBeCrowd(record)
 local isCrowd = record.crowd ~= nil
-local isLarge = record.tally.holders + record.tally.waiters > (isCrowd and Limits.SMALL * 3 / 4 or Limits.SMALL)
-if isLarge == isCrowd or conversionsLeft == 0 or record.state.evicting then
-return isCrowd
+local size = record.tally.holders + record.tally.waiters
+local isLarge = size > (isCrowd and Limits.SMALL * 3 / 4 or Limits.SMALL)
+if size == 0 or isLarge == isCrowd or conversionsLeft == 0 or record.state.evicting then
+return isCrowd and size > 0
 end
 conversionsLeft = conversionsLeft - 1
 return isLarge
@@ -2012,8 +2013,8 @@ end)()
 `;
 
 export const FORCE_RELEASE: Script = {
-  hash: "1839ebaa030a1b286e16b812494129396bfed7b8",
-  flaggedHash: "e6c87ec24b7199d37912bd5d015e7eb4b1ac24b7",
+  hash: "585cd498361acb6253313a4418e76e5489e49d3b",
+  flaggedHash: "f56a1a65eef994066e04a3f696de7bbf9fab07f3",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_CROWD_JOURNAL, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_TERM, LOCK_LIB_WASTE, LOCK_LIB_ADMISSION, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, `local SHOWN = { "fence", "slot", "since", "expires", "permits", "shared", "owner", "label", "cooling" }
 local record = Record.open(1)
 local state = record.state
@@ -2115,8 +2116,8 @@ return Reply.encode({ cursor = page[1], fields = fields, alive = alive })
 };
 
 export const INTERRUPT: Script = {
-  hash: "a1400e0d66c86a7a0bb33255af7a93c6cf1af046",
-  flaggedHash: "9f1d4b2c14b0a79de5ee30d05c9d7ea14b44b475",
+  hash: "0485a82c885c3f0c141c7183a95e3b3b19ae0966",
+  flaggedHash: "c8797545f310cb31de18d591fb6cb961b1aacb91",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_CROWD_JOURNAL, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_TERM, LOCK_LIB_WASTE, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, `local PROMPT = 250
 local MARKER_LIFE = "60000"
 local call = cjson.decode(Step.args[1])
@@ -2151,8 +2152,8 @@ return Reply.encode(answer)
 };
 
 export const LOCK: Script = {
-  hash: "11c36bccf5680d5a4f49e8fd3c9e53f50cdd6ef2",
-  flaggedHash: "398435f6479da70725bc19c8de7403d8760dcd36",
+  hash: "17686cf953cc4243e796fd61dc84bc7becdd56ea",
+  flaggedHash: "10aaec49874afab1d24f866b248f22d0324c58f4",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released

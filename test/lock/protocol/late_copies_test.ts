@@ -211,3 +211,18 @@ virtualTest("a late copy of a step's try that was refused takes nothing once the
   await Promise.all([result, waiter.locker.once("k", () => 2)]);
   assertEquals(await longestHold(scene, "once:k", 2_000), 0);
 });
+
+virtualTest("crowds that one release empties remember their ended calls, however many they are", async (scene) => {
+  const keys = ["a", "b", "c", "d", "e"];
+  const { locker, link } = scene.process();
+  link.strike({ repeats: [1_000] });
+  const lease = await locker.acquire(keys, { ttl });
+  // Each script makes crowds of two more.
+  await lease.extend();
+  await lease.extend();
+  link.strike({ failure: "cut after" });
+  await lease.release().catch(() => {});
+  assertEquals(await lease.release(), true, "the resent release reports no loss");
+  await sleep(1_000);
+  for (const key of keys) assertEquals((await locker.inspect(key)).holders, []);
+}, { tuning: { SMALL: 0 } });
