@@ -5,8 +5,8 @@ import config from "../deno.json" with { type: "json" };
 
 const root = new URL("../", import.meta.url);
 const scratch = await Deno.makeTempDir();
-// Tests on real time often wait, so one job more than the cores keeps the machine busy.
-const jobs = Number(Deno.env.get("DENO_JOBS") ?? navigator.hardwareConcurrency + 1);
+// Tests on real time often wait, so it takes two jobs to keep a core busy.
+const jobs = Number(Deno.env.get("DENO_JOBS") ?? 2 * navigator.hardwareConcurrency);
 
 async function canResolveAssert(): Promise<boolean> {
   const args = ["eval", 'import "@std/assert"'];
@@ -26,11 +26,11 @@ async function writeMap(overrides: Record<string, string>): Promise<string> {
   return path;
 }
 
-/** Deno loads and warms up the code anew for each test file, which takes longer than most. So files go in groups. */
+/** Deno loads and warms up the code anew for each test file, which takes longer than most. So each job gets one group. */
 async function writeGroups(): Promise<string[]> {
   const names = readdirSync(new URL("test", root), { recursive: true, encoding: "utf8" });
   const files = names.filter((name) => name.endsWith("_test.ts")).sort().map((name) => new URL(`test/${name}`, root));
-  const groups = Map.groupBy(files, (_, i) => `${scratch}/group_${i % (3 * jobs) + 1}.ts`);
+  const groups = Map.groupBy(files, (_, i) => `${scratch}/group_${i % jobs + 1}.ts`);
   for (const [path, group] of groups) await Deno.writeTextFile(path, group.map((url) => `import "${url}";\n`).join(""));
   return [...groups.keys()];
 }

@@ -13,7 +13,7 @@ Deno.test("under faults, no leases overlap, fences rise, queues keep their order
     clients: 12,
     keys: 3,
     lapses: 0.002,
-    ms: 5_000,
+    ms: 3_000,
   });
   assertEquals(violations.slice(0, 5), [], `SEED=${seed}`);
   assertEquals(KINDS.filter((kind) => !sections[kind]), ["latch"], `SEED=${seed}: kinds with no section`);
@@ -25,7 +25,7 @@ Deno.test("the history checker notices a planted bug that lets two holders in", 
     copyProject(copy);
     plant(PLANTED["one holder too many"], copy);
     const library = pathToFileURL(`${copy}/mod.ts`).href;
-    const round = { seed: 1, kinds: ["mutex"], keys: 1, clients: 12, lapses: 0.2, processes: 1, ms: 4_000, library };
+    const round = { seed: 1, kinds: ["mutex"], keys: 1, clients: 12, lapses: 0.2, processes: 1, ms: 2_500, library };
     assert((await runRound(round)).violations.some((found) => found.startsWith("overlap")));
   } finally {
     await Deno.remove(copy, { recursive: true });

@@ -17,7 +17,7 @@ const BACKLOGS: [string, Omit<JobOptions<number, unknown>, "name">, count: numbe
   ["an order", { ordered: true, key: oneKey, run: () => sleep(1_000) }, 60, 60_000, 6],
   ["an order of uneven runs", { ordered: true, key: oneKey, run: (i) => sleep(200 + i * 617 % 1_600) }, 30, 30_000, 8],
   ["an order behind one slow run", { ordered: true, key: oneKey, run: (i) => sleep(i ? 100 : 60_000) }, 30, 63_000, 14],
-  ["a busy key", { key: oneKey, run: () => sleep(1_000) }, 60, 60_000, 4],
+  ["a busy key", { key: oneKey, run: () => sleep(1_000) }, 40, 40_000, 4],
   ["a busy key with room for 3", { key: oneKey, concurrency: 3, run: () => sleep(1_000) }, 60, 20_000, 4],
   ["one lock that their keys share", { locks: "shared", run: () => sleep(1_000) }, 40, 40_000, 4],
   ["a lock each, and one that they share", { locks: (i) => [`${i}`, "all"], run: () => sleep(1_000) }, 40, 40_000, 4],

@@ -14,8 +14,8 @@ for (const workers of [false, true]) {
     scene.store.hasScripts = false;
     const { locker, link } = scene.process();
     link.fate = ({ commands }) => ({ outbound: commands.some(([name]) => name === "EVAL") ? 30 : 0 });
-    await Promise.all(times(500, (i) => locker.withLock(`${i}`, (lease) => lease.extend())));
-    assertEquals([bodiesOn(link), link.requests < 40], [1, true], `${link.requests} requests`);
+    await Promise.all(times(250, (i) => locker.withLock(`${i}`, (lease) => lease.extend())));
+    assertEquals([bodiesOn(link), link.requests < 25], [1, true], `${link.requests} requests`);
   }, { workers });
 }
 

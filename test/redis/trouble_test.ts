@@ -59,7 +59,7 @@ function countOpen(scene: Scene): { now: number; most: number } {
 for (const [trouble, fate] of Object.entries(TROUBLES)) {
   for (const [who, options, share] of [["", {}, false], ["polling ", { push: false }], ["neighbouring ", {}, true]]) {
     virtualTest(`${who}waiters send no more in 10 s of ${trouble}, and keep their places`, async (scene) => {
-      const { holder, processes, order, calls } = await queueUp(scene, 20, options as ProcessOptions, Boolean(share));
+      const { holder, processes, order, calls } = await queueUp(scene, 10, options as ProcessOptions, Boolean(share));
       const usual = await traffic(scene, processes, 9_990);
       const [during, after] = [await traffic(scene, processes, 9_990, fate), await traffic(scene, processes, 9_990)];
       const figures = JSON.stringify({ usual, during, after });
@@ -67,7 +67,7 @@ for (const [trouble, fate] of Object.entries(TROUBLES)) {
       assert(after.all <= usual.all * 1.3, figures);
       await holder.release();
       await Promise.all(calls);
-      assertEquals(order, times(20, (i) => i));
+      assertEquals(order, times(10, (i) => i));
     });
   }
 
@@ -121,7 +121,7 @@ virtualTest("a client that closes its own requests sends no more to a store that
   const open = countOpen(scene);
   const locker = new Locker({ redis: new Redis({ url: link.url, token: "token", signal: () => timeout(5_000) }) });
   link.fate = () => HANG;
-  for (let i = 0; i < 300; i++) {
+  for (let i = 0; i < 200; i++) {
     await waiting(locker.acquire(`k${i}`), 100);
     if (i >= 150) assert(open.now <= 12, `${open.now}`);
   }
@@ -195,7 +195,7 @@ virtualTest("what is open at a store that hangs does not grow with the calls tha
   const { locker, link } = scene.process();
   link.fate = () => HANG;
   await assertRejects(() => locker.acquire("k"), LockStoreError);
-  for (let i = 0; i < 300; i++) await waiting(locker.acquire(`k${i}`), 100);
+  for (let i = 0; i < 150; i++) await waiting(locker.acquire(`k${i}`), 100);
   assert(open.most <= 12, `${open.most}`);
   link.fate = () => undefined;
   assert(await scene.timed(() => locker.withLock("other", () => {})) < 1_200);

@@ -36,8 +36,8 @@ function choose(seed: number): Choice {
 }
 
 /** The run that a seed stands for. */
-export function runSeed(seed: number): Promise<Outcome> {
+export function runSeed(seed: number, changes?: Partial<Plan>): Promise<Outcome> {
   const [workload, focus] = choose(seed);
-  const plan = planFor(seed);
+  const plan = { ...planFor(seed), ...changes };
   return simulate(seed, { ...plan, ...typeof focus === "function" ? focus(plan, seed) : focus }, workload);
 }

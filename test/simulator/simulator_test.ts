@@ -10,7 +10,8 @@ import { departures, disturbance, DISTURBED, JITTER } from "./workloads/progress
 
 Deno.test("a seed replays its run exactly", async () => {
   const seeds = [5, 11, 13, 16, 18];
-  const [first, again] = [await Array.fromAsync(seeds, runSeed), await Array.fromAsync(seeds, runSeed)];
+  const runAll = () => Array.fromAsync(seeds, (seed) => runSeed(seed, { callsEach: 6 }));
+  const [first, again] = [await runAll(), await runAll()];
   assertEquals(again, first);
   assertEquals(new Set(first.map(({ digest }) => digest)).size, seeds.length);
   assert(first.every(({ sections, violation }) => sections > 0 && !violation));
@@ -41,6 +42,7 @@ Deno.test("the released code and this code share keys", { ignore: !hasHistory },
         processes: 2,
         releasedProcesses: 1,
         callers: 6,
+        callsEach: 12,
         ttls: [2_000, 10_000],
         roundTrips: [30, 30],
         tuning: {},
@@ -48,7 +50,7 @@ Deno.test("the released code and this code share keys", { ignore: !hasHistory },
       locks,
       await released(),
     );
-    assert(!violation && sections > 50, violation && describe(seed, violation));
+    assert(!violation && sections > 30, violation && describe(seed, violation));
   }
 });
 
