@@ -140,3 +140,14 @@ test("attempts work on a real Redis, and bad ones are refused before any request
   await assertRejects(() => send("k", "X"), EvalError);
   assertEquals([await send("k", "a"), seen], [true, [[["X"], "EvalError: poison", { key: "k" }]]]);
 });
+
+virtualTest("a caller whose item went to a runner that has died asks less and less often", async (scene) => {
+  const { runs, process } = debouncers(scene);
+  const [passenger, runner] = times(2, () => process());
+  const { result } = await waiting(passenger.send("a"), 100);
+  runner.link.strike({ inbound: 500 }, /"offer"/);
+  await waiting(runner.send("b"), 1_200);
+  runner.machine.kill();
+  assertEquals([await result, runs], [true, ["ab"]]);
+  assert(passenger.link.requests <= 12, `${passenger.link.requests}`);
+});

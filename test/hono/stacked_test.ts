@@ -287,3 +287,13 @@ virtualTest(
     assertEquals(await summary(app.fetch(form("post"))), "200 429");
   },
 );
+
+virtualTest("inside local turns, an inner guard's fence is below no earlier turn's", async (scene) => {
+  const { locker } = scene.process();
+  const fences: number[] = [];
+  const note = (c: Context) => (fences.push(c.var.lease.fence), sleep(100).then(() => c.text("")));
+  const turns = serialize({ locker, key: "k", localTurns: 4 });
+  const app = new Hono().get("/", turns, note).get("/inner", turns, serialize({ locker, key: "k", ttl: 5_000 }), note);
+  await Promise.all(["/", "/", "/inner", "/"].map((path, i) => sleep(i).then(() => app.request(path))));
+  assertEquals([fences.length, new Set(fences).size, fences], [4, 4, fences.toSorted()]);
+});

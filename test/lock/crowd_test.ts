@@ -7,13 +7,16 @@ import { test, type World } from "../support/world.ts";
 const READER = { mode: "shared", ttl: 120_000, renew: false, wait: Infinity, maxWaiters: Infinity } as const;
 const needsRedisServer = true;
 
-/** The bytes of the write commands that scripts run during `work`. */
-async function written({ proxy }: World, work: () => Promise<unknown>): Promise<number> {
+const WRITES = /^(SET|HSET|HDEL|ZADD|ZREM)$/;
+
+/** The commands with these names that scripts run during `work`. */
+async function commandsOf(names: RegExp, { proxy }: World, work: () => Promise<unknown>): Promise<string[][]> {
   const client = new Redis(proxy.redisUrl, { lazyConnect: true });
   const monitor = await client.monitor();
-  let [bytes, isOver] = [0, false];
+  const commands: string[][] = [];
+  let isOver = false;
   monitor.on("monitor", (_, args: string[]) => {
-    if (/^(SET|HSET|HDEL|ZADD|ZREM)$/.test(args[0])) bytes += args.join("").length;
+    if (names.test(args[0])) commands.push(args);
     isOver ||= args[0] === "PING";
   });
   await work();
@@ -21,7 +24,7 @@ async function written({ proxy }: World, work: () => Promise<unknown>): Promise<
   await until(() => isOver);
   monitor.disconnect();
   client.disconnect();
-  return bytes;
+  return commands;
 }
 
 test("a reader's commands and bytes written are the same among 1,000 as among 100", async (world) => {
@@ -32,12 +35,24 @@ test("a reader's commands and bytes written are the same among 1,000 as among 10
     assertEquals(new Set(readers.map(({ slot }) => slot)).size, count);
     const section = () => locker.withLock(readers[0].key, (lease) => lease.extend());
     await section();
-    costs.push({ billed: (await world.cost(section)).billed, bytes: await written(world, section) });
+    const { billed } = await world.cost(section);
+    costs.push({ billed, bytes: (await commandsOf(WRITES, world, section)).flat().join("").length });
     assertEquals((await locker.inspect(readers[0].key)).holders.length, count);
     assert((await Promise.all(readers.map((reader) => reader.release()))).every(Boolean));
   }
   const [few, many] = costs;
   assert(many.billed <= few.billed + 2 && many.bytes < 1.2 * few.bytes && many.bytes > 0, JSON.stringify(costs));
+}, { needsRedisServer });
+
+test("a hand-over reads a few entries, and not the whole queue", async (world) => {
+  const locker = world.lockerWith({ wait: Infinity, requestTimeout: 60_000 });
+  const [holder, leaving] = [await locker.acquire("k"), new AbortController()];
+  const waiters = times(80, () => locker.acquire("k", { signal: leaving.signal }).catch(() => undefined));
+  await until(() => world.seen("queued") === 80);
+  const reads = await commandsOf(/^HMGET$/, world, () => holder.release());
+  leaving.abort();
+  for (const lease of await Promise.all(waiters)) await lease?.release();
+  assert(reads.length > 0 && reads.every(({ length }) => length < 10), reads.join("\n"));
 }, { needsRedisServer });
 
 test("1,000 queued readers use at most 64 streams, and all enter after one release", async (world) => {

@@ -184,3 +184,15 @@ virtualTest("on Workers, the streams of requests that were ended do not count fo
   await waiting(locker.acquire("0", { wait: 500 }), 100);
   assertEquals(link.streams, 65);
 }, { workers: true });
+
+virtualTest("a pool's key is handed to a waiter that stands deep in the crowd of its other key", async (scene) => {
+  const [{ locker }, pool] = [scene.process(), scene.process()];
+  const [freed, kept] = [await locker.acquireAny(["a", "b"]), await locker.acquire("b")];
+  const crowd = await waiting(Promise.all(times(5, () => locker.withLock("b", () => {}))), 200);
+  const { result } = await waiting(pool.locker.acquireAny(["a", "b"]), 200);
+  const { requests } = pool.link;
+  await freed.release();
+  await using lease = await result;
+  assertEquals([lease.key, pool.link.requests, (await locker.inspect("b")).waiters.length], ["a", requests, 5]);
+  await Promise.all([kept.release(), crowd.result]);
+}, TINY);
