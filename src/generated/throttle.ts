@@ -70,7 +70,7 @@ timeline[best] = { first[1], second[2], first[3] + second[3], first[4] + second[
 end
 function Timeline.add(timeline, time, cost, per)
 local last = timeline[#timeline]
-if last and time - last[1] <= (#timeline < Timeline.FEW and 0 or per / Timeline.SLOTS) then
+if last and (time <= last[2] or #timeline >= Timeline.FEW and time - last[1] <= per / Timeline.SLOTS) then
 last[2], last[3], last[4] = time, last[3] + 1, last[4] + cost
 else
 table.insert(timeline, { time, time, 1, cost })
@@ -106,8 +106,8 @@ end)()
 `;
 
 export const THROTTLE_AMEND: Script = {
-  hash: "9261fbb30a7ddc95cd3f3bbf163a860f4f0e2458",
-  flaggedHash: "8b6f77b9fd94ae8d3f68ffaec84709ebee2afa1e",
+  hash: "5baa85d36d43178d2f70cec8b5b7abc5a72aa3a4",
+  flaggedHash: "31944fb0d9b31d2bb21ca4f563f702dec8a171fc",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, THROTTLE_LIB_TIMELINE, redis.REDIS_LIB_INTEGER, THROTTLE_LIB_RECORD, `local amendment = cjson.decode(ARGV[2])
 local isFirstRun = false
 local function decide()
@@ -130,8 +130,8 @@ return onlyOnce(KEYS[2], tonumber(ARGV[1]), decide, act)
 };
 
 export const THROTTLE_ASK: Script = {
-  hash: "d8fd28e1e77ff03022b938b96d30911c085b7eb0",
-  flaggedHash: "14a21f35f20e51e617fb32fbfba250f67c63a6da",
+  hash: "bbf0594ba0f3d5b34c68501982fbdac4053695e3",
+  flaggedHash: "a1902415d49beaf08742d0f3dd55c3a4570f6609",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, THROTTLE_LIB_TIMELINE, redis.REDIS_LIB_INTEGER, THROTTLE_LIB_RECORD, `local TOP_LINE = 8
 local MARGIN = 20
 local GAP = 25
@@ -233,8 +233,8 @@ return Reply.encode(answer)
 };
 
 export const THROTTLE_READ: Script = {
-  hash: "4609619d7c479b72822040835751cf9783ecf4e0",
-  flaggedHash: "8be0e694658ff33c466c57d48659b523603a71f3",
+  hash: "c95e70b8795243f6298020b843b692221dbc9d4f",
+  flaggedHash: "9518321ca40092c90394255eba1857f1c3775038",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, THROTTLE_LIB_TIMELINE, redis.REDIS_LIB_INTEGER, THROTTLE_LIB_RECORD, `local record = Record.read(KEYS[1])
 local used = {}
 for name, window in pairs(record.windows) do

@@ -87,10 +87,9 @@ function readCrowd(store: Store, key: string, header: Header): LockRecord {
   }
 
   const record: LockRecord = { form: "crowd", holders: [], waiters: [], ...endedIn(header.state), flaws: [] };
-  const expect = (holds: boolean, what: string) => holds || record.flaws.push(what);
-  expect(header.tally.holders + header.tally.waiters > 0, "an empty crowd");
   // The entries and the index may expire only when nothing in them is alive.
   if (!fields.size || !index.size) return record;
+  const expect = (holds: boolean, what: string) => holds || record.flaws.push(what);
   for (const [id, text] of fields) {
     if (id.startsWith("meta:")) {
       expect(fields.has(id.slice(5)), "a meta without its entry");

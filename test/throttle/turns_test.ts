@@ -289,3 +289,29 @@ virtualTest("if Redis is down no work starts, and work that has started keeps it
   assertEquals([await first, api.order], ["paid for", [0]]);
   assertEquals(api.processes[0].events.map(({ type }) => type), ["error", "error"]);
 });
+
+virtualTest(
+  "calls that abort give back only their own cost, even in the millisecond of another's start",
+  async (scene) => {
+    const options = { name: "api", rate: { ...TOKENS, per: 50_000 }, wait: 0 };
+    const limited = throttle(scene.process({ roundTrip: 0 }).locker, options);
+    // It aborts while its reply is on the way, so Redis lets it in, and it then gives its start back.
+    const startAndAbort = (inbound: number) => {
+      const [{ locker, link }, leaving] = [scene.process({ roundTrip: 0 }), new AbortController()];
+      link.strike({ inbound });
+      setTimeout(() => leaving.abort(), 5);
+      throttle(locker, options)("k", () => {}, { ...tokens(1), signal: leaving.signal }).catch(() => {});
+    };
+    startAndAbort(100);
+    for (let ms = 1; ms < 16; ms++) await sleep(1).then(() => limited("k", () => {}, tokens(ms === 15 ? 45 : 0)));
+
+    // At 100 ms, a call stretches the last of 16 buckets, the first is given back, and two more calls start.
+    const stretching = scene.process({ roundTrip: 0 });
+    stretching.link.strike({ outbound: 100 - scene.now });
+    const lateStarts = [10, 10];
+    scene.store.observers.push(({ keys }) => void (keys.length === 2 && lateStarts.splice(0).forEach(startAndAbort)));
+    await throttle(stretching.locker, options)("k", () => {}, tokens(45));
+    await sleep(1_000);
+    assertEquals([lateStarts, (await limited.inspect("k")).rate], [[], [{ limit: 100, used: 90 }]]);
+  },
+);

@@ -120,14 +120,12 @@ local function saveSmall(record, life)
   redis.call("SET", record.key, Formats.joinSmall(record.state, table.concat(lines)), "PX", integer(life))
 end
 
--- A change of form rewrites every entry, so a key whose size hovers at the limit must not go back and forth. A crowd is
--- never left empty: Redis would delete its hash, and it would then count as evicted.
+-- A change of form rewrites every entry, so a key whose size hovers at the limit must not go back and forth.
 local function shouldBeCrowd(record)
   local isCrowd = record.crowd ~= nil
-  local size = record.tally.holders + record.tally.waiters
-  local isLarge = size > (isCrowd and Limits.SMALL * 3 / 4 or Limits.SMALL)
-  if size == 0 or isLarge == isCrowd or conversionsLeft == 0 or record.state.evicting then
-    return isCrowd and size > 0
+  local isLarge = record.tally.holders + record.tally.waiters > (isCrowd and Limits.SMALL * 3 / 4 or Limits.SMALL)
+  if isLarge == isCrowd or conversionsLeft == 0 or record.state.evicting then
+    return isCrowd
   end
   conversionsLeft = conversionsLeft - 1
   return isLarge

@@ -39,10 +39,10 @@ local function mergeOld(timeline, before, per)
   timeline[best] = { first[1], second[2], first[3] + second[3], first[4] + second[4] }
 end
 
--- `time` is not before the timeline's end.
+-- `time` is not before the timeline's end. No two buckets share a millisecond, so a call's time names its bucket.
 function Timeline.add(timeline, time, cost, per)
   local last = timeline[#timeline]
-  if last and time - last[1] <= (#timeline < Timeline.FEW and 0 or per / Timeline.SLOTS) then
+  if last and (time <= last[2] or #timeline >= Timeline.FEW and time - last[1] <= per / Timeline.SLOTS) then
     last[2], last[3], last[4] = time, last[3] + 1, last[4] + cost
   else
     table.insert(timeline, { time, time, 1, cost })
