@@ -179,8 +179,8 @@ return Reply.encode(view)
 };
 
 export const BURST_BEGIN: Script = {
-  hash: "44ce1f797bae4f0a5a8d229247c0e84b3734e49f",
-  flaggedHash: "27de630da96a831c2411bfb28d9b6535afd1dc5f",
+  hash: "108144d52c264d4ba605b2b4d53d396227bcda61",
+  flaggedHash: "fcf9e871536546d67097d1b2e629f4533e01394f",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, DEBOUNCE_LIB_RUN, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local ABANDONED_AFTER = 10000
 local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local number = tonumber(Step.args[2])
@@ -242,8 +242,8 @@ return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcom
 };
 
 export const BURST_CONTROL: Script = {
-  hash: "74f54236b2ad23c0471a92c64ca20f8251c35db9",
-  flaggedHash: "82696934cce991b951071e8f8cf8756ce861b74d",
+  hash: "83f6fcac261b21ce1f0881508dcf9469f7a00061",
+  flaggedHash: "66d30b825a86cae438fcd811dbb500f65dfb7819",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, DEBOUNCE_LIB_BURST, DEBOUNCE_LIB_RUN, DEBOUNCE_LIB_USE_UP, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local state = burst.state
 local isRunning = Run.isAlive(state, Record.open(1))
@@ -294,8 +294,8 @@ return onlyOnce(Step.keys[2], Request.sent, decide, act)
 };
 
 export const BURST_END: Script = {
-  hash: "d240d46976e692f20ebe4f5adeb1e178294bddbb",
-  flaggedHash: "40ec158ae08a7733c9ba7ba0485d2c94b482b2ca",
+  hash: "4b08b5b673e973b7ce614fa0317286c0afef5a00",
+  flaggedHash: "fb67f158f1f8726d92e09160855eb9c4eb7395ed",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, DEBOUNCE_LIB_BURST, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, DEBOUNCE_LIB_RUN, DEBOUNCE_LIB_USE_UP, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_RELEASE, `local burst = Burst.open(Step.keys[1], cjson.decode(Step.args[1]))
 local how = Step.args[2]
 local details = cjson.decode(Step.args[3])

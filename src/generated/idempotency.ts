@@ -41,8 +41,8 @@ end)()
 `;
 
 export const REQUEST_BEGIN: Script = {
-  hash: "8da049eff1ab87bda3aab6a98ab8985458a0e786",
-  flaggedHash: "5b82f5b1352dbf1637d35d3535c94ece370f759b",
+  hash: "3dfe190592d25a84654193519028aae5ef4d2bf3",
+  flaggedHash: "d72f53c1cea81961a4880c386119e48ab192e872",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, IDEMPOTENCY_LIB_STORED, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local STREAMING = 30000
 local head, response = Stored.read()
 local function isSameRequest()
@@ -90,8 +90,8 @@ return Acquire.run({ check = check, begin = begin, isRunning = isRunning, outcom
 };
 
 export const REQUEST_END: Script = {
-  hash: "6caac6857c209d96ca3f8b4d45a5a7095aea2b35",
-  flaggedHash: "2af9bc325c0cd1b099acd1e79f9e1edc24ed0567",
+  hash: "1689cca09ad3a010c7345b51451d410a05e48f57",
+  flaggedHash: "8b649087d5dd72e38c1f8ce0a867132c0f6e9797",
   parts: [redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, IDEMPOTENCY_LIB_STORED, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_RELEASE, `local function before(stands)
 local state = Step.args[2]
 local head = Stored.read()

@@ -343,8 +343,8 @@ return onlyOnce(KEYS[1], tonumber(ARGV[1]), decide, act)
 };
 
 export const JOB_END: Script = {
-  hash: "71f6cae509b258373c9757b9e723c597cd9f1c9d",
-  flaggedHash: "c949bc2abdb12ffdf3b5aec7b30fa04abdf45ce1",
+  hash: "7b3c7dbf770c312d37b889722c3e87c4ae942724",
+  flaggedHash: "22e4b543a78aa17b71f3dbb17653ff363eb1f2aa",
   parts: [redis.REDIS_LIB_CLOCK, lock.LOCK_LIB_REQUEST, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_RELEASE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local me = Tombstones.idOf(Request.token)
 local function finish(progress)
@@ -455,8 +455,8 @@ return Reply.encode({ entries = entries })
 };
 
 export const JOB_START: Script = {
-  hash: "d30e2c79c80d48642486afdaad1e4cd354b9f053",
-  flaggedHash: "0b8a38175b06b582b337d47b25046657850140cc",
+  hash: "c3053c7aa2ff9fbc11e9e6c2d34dc2eea5d2542a",
+  flaggedHash: "e1a96d04ff5711268d1a32895f503e848b7c5981",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_ENTRIES, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, JOBS_LIB_JOB, JOBS_LIB_PROGRESS, JOBS_LIB_UNIQUE, JOBS_LIB_PACE, JOBS_LIB_ORDER, JOBS_LIB_RATE, `Job.open(Step.keys, Step.args[1], Step.args[2])
 local LONGEST_BUSY = 3600000
 local me = Tombstones.idOf(Request.token)

@@ -1563,7 +1563,10 @@ if not header then
 error("the key holds a format that this edge-lock does not know", 0)
 end
 record.headBefore = header.head
-if not Crowd.open(record, header) then
+if header.tally.holders + header.tally.waiters == 0 then
+record.state = header.state
+record.changed = true
+elseif not Crowd.open(record, header) then
 record.state = newState(math.max(Fence.floor, header.state.fence + 1))
 end
 end
@@ -1626,10 +1629,9 @@ redis.call("SET", record.key, Formats.joinSmall(record.state, table.concat(lines
 end
 local function shouldBeCrowd(record)
 local isCrowd = record.crowd ~= nil
-local size = record.tally.holders + record.tally.waiters
-local isLarge = size > (isCrowd and Limits.SMALL * 3 / 4 or Limits.SMALL)
-if size == 0 or isLarge == isCrowd or conversionsLeft == 0 or record.state.evicting then
-return isCrowd and size > 0
+local isLarge = record.tally.holders + record.tally.waiters > (isCrowd and Limits.SMALL * 3 / 4 or Limits.SMALL)
+if isLarge == isCrowd or conversionsLeft == 0 or record.state.evicting then
+return isCrowd
 end
 conversionsLeft = conversionsLeft - 1
 return isLarge
@@ -2013,8 +2015,8 @@ end)()
 `;
 
 export const FORCE_RELEASE: Script = {
-  hash: "585cd498361acb6253313a4418e76e5489e49d3b",
-  flaggedHash: "f56a1a65eef994066e04a3f696de7bbf9fab07f3",
+  hash: "6f2d17500bd64a07da42971859525894ce788b17",
+  flaggedHash: "eab311b689a861d1a1c854e4f1cd36ca4d2c7588",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_FORMATS, LOCK_LIB_QUEUE, LOCK_CROWD_JOURNAL, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_TERM, LOCK_LIB_WASTE, LOCK_LIB_ADMISSION, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_HAND_OVER, `local SHOWN = { "fence", "slot", "since", "expires", "permits", "shared", "owner", "label", "cooling" }
 local record = Record.open(1)
 local state = record.state
@@ -2051,7 +2053,7 @@ return { held = false, again = cursor ~= nil, cursor = cursor }
 end
 local function endAll()
 if state.forced ~= Request.token then
-if not isRecent(Request.sent) then
+if Request.seen == 0 or not isRecent(Request.sent) then
 return { status = "late" }
 elseif (state.forced or "") ~= ARGV[2] then
 return { again = true, last = state.forced or "" }
@@ -2116,8 +2118,8 @@ return Reply.encode({ cursor = page[1], fields = fields, alive = alive })
 };
 
 export const INTERRUPT: Script = {
-  hash: "0485a82c885c3f0c141c7183a95e3b3b19ae0966",
-  flaggedHash: "c8797545f310cb31de18d591fb6cb961b1aacb91",
+  hash: "3a12d8e21ef2f3c230fa3436c389d58b2ab40028",
+  flaggedHash: "613f1595ecbdc13ee1be5d242363b51f410e6b60",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, LOCK_LIB_REQUEST, LOCK_LIB_STEP, redis.REDIS_LIB_INTEGER, LOCK_LIB_ENTRIES, LOCK_CROWD_INDEX, LOCK_CROWD_READER, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, LOCK_LIB_TOMBSTONES, LOCK_LIB_FENCE, LOCK_LIB_SLOTS, LOCK_LIB_HOLDERS, LOCK_LIB_QUEUE, LOCK_CROWD_JOURNAL, LOCK_CROWD_CROWD, LOCK_LIB_RECORD, LOCK_LIB_WAKEUPS, LOCK_LIB_INTERRUPTIONS, LOCK_LIB_TERM, LOCK_LIB_WASTE, LOCK_LIB_ADMISSION, LOCK_LIB_HAND_OVER, `local PROMPT = 250
 local MARKER_LIFE = "60000"
 local call = cjson.decode(Step.args[1])
@@ -2152,8 +2154,8 @@ return Reply.encode(answer)
 };
 
 export const LOCK: Script = {
-  hash: "17686cf953cc4243e796fd61dc84bc7becdd56ea",
-  flaggedHash: "10aaec49874afab1d24f866b248f22d0324c58f4",
+  hash: "56806fa2a331725e8f98c4215a9bb5a08bd537f2",
+  flaggedHash: "4854e30296545a6ff281ee1fe05e53b91a0fae47",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released

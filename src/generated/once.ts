@@ -33,8 +33,8 @@ end)()
 `;
 
 export const ONCE_BEGIN: Script = {
-  hash: "f1d0a3875595efa19b3707e70078a705d0d00452",
-  flaggedHash: "06faede810b247d98b858f1ecf17938c314c2eca",
+  hash: "2d6e7775c44a11631cd0988ecff5141437f8a673",
+  flaggedHash: "639dce134a96417c930b517bfefa075772c693b1",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_STEP, ONCE_LIB_CACHE, redis.REDIS_LIB_RECENT, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_PLACE, lock.LOCK_LIB_ACQUIRE, `local caller = cjson.decode(Step.args[1])
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local note = cache.note
@@ -72,8 +72,8 @@ return Acquire.run({ check = check, outcome = outcomeOf })
 };
 
 export const ONCE_END: Script = {
-  hash: "656c8bf73a2c2747c60a1b5eb011d9248b703baa",
-  flaggedHash: "01003e82276cf9199b153a28308dbcc94366e0ff",
+  hash: "ecdfdbd368a26a2364de5cbbbb21dd5f1f736a4a",
+  flaggedHash: "fdff6773cfd03349b9f3aba5b957942861432b30",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_INTEGER, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_STEP, ONCE_LIB_CACHE, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_QUEUE, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, lock.LOCK_LIB_RELEASE, `local FOR_WAITERS = 15000
 local MOST_PUSHED = 8000
 local terms = cjson.decode(Step.args[1])
@@ -128,8 +128,8 @@ return Release.run({ before = before })
 };
 
 export const ONCE_FORGET: Script = {
-  hash: "feb4c6c4ec3defbda3595836252abe5c0a307938",
-  flaggedHash: "049c0a50a5e825ecc739f9b27d1115ccfb15d5f2",
+  hash: "b4799680cf2ef132e7d91a398e04907ec9b14ee0",
+  flaggedHash: "cfcda9214d175b1d83a97df87847c5830d235b9a",
   parts: [redis.REDIS_LIB_CLOCK, redis.REDIS_LIB_RECENT, redis.REDIS_LIB_BESIDE, redis.REDIS_LIB_REPLY, redis.REDIS_LIB_ONLY_ONCE, lock.LOCK_LIB_REQUEST, lock.LOCK_LIB_LIMITS, redis.REDIS_LIB_INTEGER, lock.LOCK_LIB_TOMBSTONES, lock.LOCK_LIB_ENTRIES, lock.LOCK_CROWD_INDEX, lock.LOCK_CROWD_READER, lock.LOCK_LIB_SLOTS, lock.LOCK_LIB_HOLDERS, lock.LOCK_LIB_FORMATS, lock.LOCK_LIB_FENCE, lock.LOCK_LIB_QUEUE, lock.LOCK_CROWD_JOURNAL, lock.LOCK_CROWD_CROWD, lock.LOCK_LIB_RECORD, lock.LOCK_LIB_STEP, lock.LOCK_LIB_TERM, lock.LOCK_LIB_WASTE, lock.LOCK_LIB_ADMISSION, lock.LOCK_LIB_WAKEUPS, lock.LOCK_LIB_INTERRUPTIONS, lock.LOCK_LIB_HAND_OVER, ONCE_LIB_CACHE, `local function decide()
 local cache = Cache.open(Step.keys, redis.call("MGET", Step.keys[1], Step.keys[2]))
 local isStale = cache.note.hasCopy and Clock.now < cache.note.freshUntil + cache.note.stale

@@ -1,7 +1,7 @@
 import { assertEquals, assertRejects } from "@std/assert";
 import { LockLostError } from "../../mod.ts";
 import { virtualTest, waiting } from "../support/virtual.ts";
-import { sleep } from "../support/wait.ts";
+import { sleep, times } from "../support/wait.ts";
 import { test } from "../support/world.ts";
 
 for (const holders of [3, 150]) {
@@ -72,3 +72,32 @@ test("two responders with one fence end one holder, and not the next", async (wo
   await assertRejects(() => stuck.extend(), LockLostError);
   assertEquals(await (await result).release(), true);
 });
+
+virtualTest("a crowd that two forced releases empty together does not evict its next holder", async (scene) => {
+  const { locker } = scene.process();
+  const reader = { mode: "shared", renew: false, ttl: 60_000 } as const;
+  const leases = await Array.fromAsync(times(65, String), () => locker.acquire("k", reader));
+  // The first script removes 32 readers. The second prunes 32, and ends the last by its fence.
+  const { result } = await waiting(locker.forceRelease("k"), 5);
+  await Promise.all([result, locker.forceRelease("k", { fence: leases[64].fence })]);
+  await using _next = await locker.acquire("k");
+  assertEquals(await locker.tryAcquire("k"), null);
+});
+
+virtualTest(
+  "a late copy of a forced release strikes no later holder, whatever its sender's clock says",
+  async (scene) => {
+    const { locker } = scene.process();
+    for (const skew of [-7_000, 0, 3_000, 7_000, 15_000]) {
+      const [key, sender] = [`${skew}`, scene.process({ clocks: { skew, rate: 1 } })];
+      await locker.acquire(key, { renew: false });
+      sender.link.fate = () => ({ repeats: [10_500] });
+      assertEquals(await sender.machine.run(() => sender.locker.forceRelease(key)), true);
+      // By now the record has expired, and with it all memory of that call.
+      await sleep(10_200);
+      const next = await locker.acquire(key);
+      await sleep(1_000);
+      assertEquals(await next.release(), true, `with a skew of ${skew} ms`);
+    }
+  },
+);

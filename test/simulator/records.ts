@@ -57,6 +57,7 @@ export function readRecord(store: Store, key: string): LockRecord {
     return { ...JSON.parse(ask), token, alive: Number(alive), ticket: Number(ticket) };
   });
   const flaws = state.waiting === waiters.length ? [] : ["the count of waiters"];
+  if (state.evicting) flaws.push("a small record that is still evicting");
   return { form: "small", holders: list(state.holders), waiters, ...endedIn(state), flaws };
 }
 

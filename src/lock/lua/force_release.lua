@@ -62,7 +62,8 @@ end
 
 local function endAll()
   if state.forced ~= Request.token then
-    if not isRecent(Request.sent) then
+    -- A caller that has not seen our clock dates its request by its own. If that is ahead, a late copy looks recent.
+    if Request.seen == 0 or not isRecent(Request.sent) then
       return { status = "late" }
     elseif (state.forced or "") ~= ARGV[2] then
       return { again = true, last = state.forced or "" }

@@ -226,3 +226,20 @@ virtualTest("crowds that one release empties remember their ended calls, however
   await sleep(1_000);
   for (const key of keys) assertEquals((await locker.inspect(key)).holders, []);
 }, { tuning: { SMALL: 0 } });
+
+Deno.test(
+  "a crowd that an earlier release has emptied remembers its ended calls",
+  { ignore: !hasHistory },
+  async () => {
+    const library = await released("574e9ff");
+    await inScene({ tuning: { SMALL: 0 } }, async (scene) => {
+      const { locker, link } = scene.process();
+      const lease = await scene.process({ library }).locker.acquire(["a", "b", "c"]);
+      await lease.extend();
+      link.strike({ repeats: [1_000] });
+      assertEquals(await locker.tryAcquire("c", { ttl }), null);
+      await lease.release();
+      assertEquals(await longestHold(scene, "c", 2_000), 0);
+    });
+  },
+);

@@ -48,7 +48,11 @@ local function read(record, text)
     error("the key holds a format that this edge-lock does not know", 0)
   end
   record.headBefore = header.head
-  if not Crowd.open(record, header) then
+  -- Redis deletes the hash of a crowd that is left empty. Nothing is lost with it, and the record is small again.
+  if header.tally.holders + header.tally.waiters == 0 then
+    record.state = header.state
+    record.changed = true
+  elseif not Crowd.open(record, header) then
     record.state = newState(math.max(Fence.floor, header.state.fence + 1))
   end
 end
