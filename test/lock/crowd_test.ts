@@ -1,30 +1,28 @@
 // Crowds on a real Redis. Their speed is in the benchmark.
 import { assert, assertEquals } from "@std/assert";
-import { Redis } from "ioredis";
+import { connect } from "node:net";
 import { times, until } from "../support/wait.ts";
 import { test, type World } from "../support/world.ts";
 
 const READER = { mode: "shared", ttl: 120_000, renew: false, wait: Infinity, maxWaiters: Infinity } as const;
 const needsRedisServer = true;
 
-const WRITES = /^(SET|HSET|HDEL|ZADD|ZREM)$/;
+const WRITES = "SET|HSET|HDEL|ZADD|ZREM";
 
-/** The commands with these names that scripts run during `work`. */
-async function commandsOf(names: RegExp, { proxy }: World, work: () => Promise<unknown>): Promise<string[][]> {
-  const client = new Redis(proxy.redisUrl, { lazyConnect: true });
-  const monitor = await client.monitor();
-  const commands: string[][] = [];
-  let isOver = false;
-  monitor.on("monitor", (_, args: string[]) => {
-    if (names.test(args[0])) commands.push(args);
-    isOver ||= args[0] === "PING";
-  });
+/**
+ * The commands with these names that scripts run during `work`, as MONITOR prints them. ioredis's own monitor fails if
+ * a command comes just as it starts.
+ */
+async function commandsOf(names: string, { proxy }: World, work: () => Promise<unknown>): Promise<string[]> {
+  let log = "";
+  const monitor = connect(Number(new URL(proxy.redisUrl).port), "127.0.0.1").on("data", (bytes) => log += bytes);
+  monitor.write("MONITOR\r\n");
+  await until(() => log);
   await work();
   await proxy.command("PING");
-  await until(() => isOver);
-  monitor.disconnect();
-  client.disconnect();
-  return commands;
+  await until(() => log.includes('"PING"'));
+  monitor.destroy();
+  return log.match(new RegExp(`(?<= lua] )"(${names})".*`, "g")) ?? [];
 }
 
 test("a reader's commands and bytes written are the same among 1,000 as among 100", async (world) => {
@@ -36,7 +34,7 @@ test("a reader's commands and bytes written are the same among 1,000 as among 10
     const section = () => locker.withLock(readers[0].key, (lease) => lease.extend());
     await section();
     const { billed } = await world.cost(section);
-    costs.push({ billed, bytes: (await commandsOf(WRITES, world, section)).flat().join("").length });
+    costs.push({ billed, bytes: (await commandsOf(WRITES, world, section)).join("").length });
     assertEquals((await locker.inspect(readers[0].key)).holders.length, count);
     assert((await Promise.all(readers.map((reader) => reader.release()))).every(Boolean));
   }
@@ -49,10 +47,10 @@ test("a hand-over reads a few entries, and not the whole queue", async (world) =
   const [holder, leaving] = [await locker.acquire("k"), new AbortController()];
   const waiters = times(80, () => locker.acquire("k", { signal: leaving.signal }).catch(() => undefined));
   await until(() => world.seen("queued") === 80);
-  const reads = await commandsOf(/^HMGET$/, world, () => holder.release());
+  const reads = await commandsOf("HMGET", world, () => holder.release());
   leaving.abort();
   for (const lease of await Promise.all(waiters)) await lease?.release();
-  assert(reads.length > 0 && reads.every(({ length }) => length < 10), reads.join("\n"));
+  assert(reads.length > 0 && reads.every((read) => read.split(" ").length < 10), reads.join("\n"));
 }, { needsRedisServer });
 
 test("1,000 queued readers use at most 64 streams, and all enter after one release", async (world) => {
