@@ -62,6 +62,16 @@ virtualTest("a response is not stored, or sent, once the lease is lost", async (
   assertEquals(await summary(hooked.fetch(post())), "409 sorry");
 });
 
+virtualTest("a response that reaches the store after its lease ran out is not sent", async (scene) => {
+  const { locker, link } = scene.process();
+  const app = guarded(locker, { ttl: 500 }).post("/", attempt);
+  link.strike({ outbound: 1_000 }, / done /);
+  assertEquals([await summary(app.fetch(post())), await summary(app.fetch(post()))], [
+    "500 LockLostError",
+    "200 attempt 2",
+  ]);
+});
+
 virtualTest(
   "if the store fails after the handler ran, the client gets the response, and storing is retried",
   async (scene) => {
