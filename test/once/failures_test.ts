@@ -118,6 +118,19 @@ for (const workers of [false, true]) {
   );
 }
 
+virtualTest("on Workers, callers who share a store error share a fallback, even one that is ending", async (scene) => {
+  const { locker, link } = scene.process({ roundTrip: 100 });
+  link.fate = () => ({ failure: "502 before" });
+  let fallbacks = 0;
+  const call = () => locker.once("k", () => 0, { onStoreError: () => sleep(500).then(() => ++fallbacks) });
+  const outcomes = new Set<string>();
+  for (let delay = 490; delay < 510; delay += 2) {
+    const [early, late] = await Promise.all([call(), sleep(delay).then(() => Promise.all(times(3, call)))]);
+    outcomes.add(late.map((value) => value - early).join());
+  }
+  assertEquals([...outcomes], ["0,0,0", "1,1,1"]);
+}, { workers: true });
+
 virtualTest("onStoreError covers a wait and a renewal, and no error of the app's own", async (scene) => {
   const onStoreError = () => "fallback";
   const failsSoon = <T>(call: (locker: Locker) => Promise<T>) => {

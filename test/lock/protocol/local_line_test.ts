@@ -96,6 +96,27 @@ virtualTest("on Workers, the next in line hears within a twentieth of the turn, 
   }
 }, { workers: true });
 
+virtualTest("on Workers, a long line looks less often the further back it stands", async (scene) => {
+  const { locker } = scene.process({ localTurns });
+  const first = await locker.acquire("k");
+  const setTimer = setTimeout;
+  let timers = 0;
+  scene.time.replace(
+    globalThis,
+    "setTimeout",
+    (callback: () => void, ms: number) => (timers++, setTimer(callback, ms)),
+  );
+  const { result } = await waiting(Promise.all(times(50, () => locker.withLock("k", () => {}))), 1_000);
+  assert(timers > 50 && timers < 1_000, `${timers} timers in a second`);
+  await Promise.all([first.release(), result]);
+}, { workers: true });
+
+virtualTest("a turn that lapses after it made a handle makes way for its neighbour", async (scene) => {
+  const { locker } = scene.process({ localTurns, ttl: 1_000 });
+  (await locker.acquire("k", { renew: false })).toJSON();
+  assert(await scene.timed(() => locker.withLock("k", () => {})) < 1_500);
+});
+
 virtualTest("on Workers, a caller that waits long in the store is not taken for dead", async (scene) => {
   const { locker } = scene.process({ localTurns });
   const stranger = await scene.process().locker.acquire("k");

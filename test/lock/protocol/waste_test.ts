@@ -56,3 +56,22 @@ virtualTest("neighbours that give up while the key is busy leave their line in o
   await Promise.all([stranger.release(), calls]);
   assertEquals(order, [3, 4, 5, 6]);
 });
+
+virtualTest(
+  "after three neighbours abort, callers queue for themselves for a while, on each such key",
+  async (scene) => {
+    const { locker } = scene.process({ localTurns: 4 });
+    const keys = ["a", "b"];
+    const queuedOfFour = async (key: string) => {
+      const callers = times(4, () => new AbortController());
+      for (const { signal } of callers) locker.acquire(key, { signal }).catch(() => {});
+      const { waiters } = await sleep(200).then(() => locker.inspect(key));
+      for (const caller of callers) await sleep(100).then(() => caller.abort());
+      return waiters.length;
+    };
+    await using _ = await scene.process().locker.acquire(keys);
+    assertEquals(await Array.fromAsync([...keys, ...keys], queuedOfFour), [1, 1, 4, 4]);
+    await sleep(10_000);
+    assertEquals(await Array.fromAsync(keys, queuedOfFour), [1, 1]);
+  },
+);
