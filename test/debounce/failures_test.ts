@@ -54,6 +54,14 @@ virtualTest("if the runner cannot read all of its items, another caller runs the
   assertEquals([await first.result, runs.map(({ length }) => length)], [true, [1_200_002]]);
 });
 
+virtualTest("a caller whose burst is lost with the store's data stops asking", async (scene) => {
+  const { runs, process } = debouncers(scene);
+  const caller = process();
+  const { result } = await waiting(caller.send("a"), 100);
+  await scene.store.command("FLUSHALL");
+  assertEquals([await result, runs, caller.link.log.length, scene.now < 1_500], [false, [], 2, true]);
+}, { syncTokens: true });
+
 const poisoned = (items: string[]) => items.includes("X") ? Promise.reject(new EvalError("poison")) : undefined;
 
 virtualTest("items go to onGiveUp after their own attempts, and those that remain run at once", async (scene) => {

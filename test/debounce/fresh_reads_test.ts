@@ -31,13 +31,18 @@ freshReadsTest("in a run that waited for another", async (newProcess) => {
 }, { wasStale: false });
 
 for (const syncTokens of [false, true]) {
-  virtualTest(`with syncTokens: ${syncTokens}, a client's callers share what a wake-up costs`, async (scene) => {
-    const [{ locker, link }, options] = [scene.process(), { name: "save", quiet: 1_000, run() {} }];
-    const calls = await waiting(Promise.all(times(20, () => debounce(locker, options)("k"))), 200);
-    const before = link.log.length;
-    await Promise.all([debounce(scene.process().locker, options)("k"), calls.result]);
-    assertEquals(link.log.slice(before).flatMap(({ commands }) => commands).length, syncTokens ? 1 : 0);
-  }, { syncTokens });
+  virtualTest(
+    `with syncTokens: ${syncTokens}, a client's callers share what a wake-up costs, and miss no script`,
+    async (scene) => {
+      const [{ locker, link }, options] = [scene.process(), { name: "save", quiet: 1_000, run() {} }];
+      const calls = await waiting(Promise.all(times(20, () => debounce(locker, options)("k"))), 200);
+      const before = link.log.length;
+      link.fate = ({ commands }) => commands[0][0] === "EVALSHA" ? { error: "NOSCRIPT" } : {};
+      await Promise.all([debounce(scene.process().locker, options)("k"), calls.result]);
+      assertEquals(link.log.slice(before).flatMap(({ commands }) => commands).length, syncTokens ? 1 : 0);
+    },
+    { syncTokens },
+  );
 }
 
 test("a caller reads nothing stale over HTTP", async ({ proxy }) => {
