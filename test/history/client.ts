@@ -4,7 +4,7 @@ import { Hono } from "hono";
 import type { Lease, Locker, LockOptions } from "../../mod.ts";
 import { type Bank, BANKS, NoAnswer, Teller } from "../support/ledger.ts";
 import { seeded } from "../support/random.ts";
-import { sleep, times } from "../support/wait.ts";
+import { sleep, times, until } from "../support/wait.ts";
 import { type Connection, type Entry, LEDGER_TTL, type Plan, wallClock } from "./types.ts";
 
 const plan: Plan = JSON.parse(Deno.args[0]);
@@ -17,6 +17,11 @@ Date.now = () => Math.floor(epoch + performance.now());
 const library: typeof import("../../mod.ts") = await import(plan.library);
 const history: Entry[] = [];
 const connect = (to: Connection) => new Redis({ ...to, retry: { retries: 2, backoff: () => 10 } });
+
+// The round starts when every process has loaded. A script reads from the primary.
+const starter = connect(plan.calm);
+await starter.incr("loaded");
+const stopAt = Number(await until(() => starter.eval("return redis.call('GET', 'stopAt')", [], []), 60_000));
 
 function expected(error: Error): void {
   if (!(error instanceof library.LockError || error instanceof NoAnswer || error.name === "TimeoutError")) throw error;
@@ -40,9 +45,9 @@ class Client {
   }
 
   async run(): Promise<void> {
-    while (wallClock() < plan.stopAt) await this.#act(this.#random.pick(plan.kinds)).catch(expected);
+    while (wallClock() < stopAt) await this.#act(this.#random.pick(plan.kinds)).catch(expected);
     // With the faults off, every kind of lease must come to everyone.
-    await sleep(plan.stopAt + 200 - wallClock());
+    await sleep(stopAt + 200 - wallClock());
     this.#faultsOver = true;
     for (const kind of plan.kinds) {
       // Responders still force the ledger's holders out.

@@ -2,7 +2,7 @@ import { type Fault, startProxy } from "edge-lock/testing";
 import { type Bank, BANKS, checkBooks } from "../support/ledger.ts";
 import { runToEnd } from "../support/process.ts";
 import { seeded } from "../support/random.ts";
-import { sleep, times } from "../support/wait.ts";
+import { sleep, times, until } from "../support/wait.ts";
 import { check } from "./checker.ts";
 import { type Entry, KINDS, type Plan, type Span, wallClock } from "./types.ts";
 
@@ -48,13 +48,16 @@ export async function runRound(round: Round): Promise<{ sections: Record<string,
   }
   for (const proxy of [calm, faulty]) proxy.inject("stale-replica", { ms: 1_000 });
 
-  const stopAt = wallClock() + ms;
   const address = ({ url, token }: Plan["calm"]) => ({ url, token });
   const connections = { calm: address(calm), faulty: address(faulty), quorum: quorum.map(address) };
+  let hasOneEnded = false;
   const running = Promise.all(times(processes, (i) => {
-    const plan: Plan = { kinds: KINDS, ...rest, ...connections, library, stopAt, seed: round.seed * 10 + i };
-    return runToEnd("test/history/client.ts", { args: [JSON.stringify(plan)] });
+    const plan: Plan = { kinds: KINDS, ...rest, ...connections, library, seed: round.seed * 10 + i };
+    return runToEnd("test/history/client.ts", { args: [JSON.stringify(plan)] }).finally(() => hasOneEnded = true);
   }));
+  await until(async () => hasOneEnded || Number(await calm.command("GET", "loaded")) === processes, 60_000);
+  const stopAt = wallClock() + ms;
+  await calm.command("SET", "stopAt", stopAt);
 
   const flushes: Span[] = [];
   for (const moment of times(Math.ceil(ms / 10_000), () => 0.3 + random.below(40) / 100).sort()) {

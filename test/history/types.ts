@@ -53,7 +53,6 @@ export interface Plan {
   keys: number;
   /** How often a holder outstays its lease. */
   lapses: number;
-  stopAt: number;
   calm: Connection;
   faulty: Connection;
   quorum: Connection[];
