@@ -2,6 +2,7 @@ import { assert, assertEquals } from "@std/assert";
 import { type Context, Hono } from "hono";
 import { streamSSE } from "hono/streaming";
 import { methodOverride } from "hono/method-override";
+import { idempotent as forFetch } from "edge-lock/fetch";
 import { idempotent } from "../../mod.ts";
 import { secondsLeft, virtualTest, waiting } from "../support/virtual.ts";
 import { sleep, times } from "../support/wait.ts";
@@ -116,6 +117,16 @@ virtualTest("a response that is too large reaches its client whole, and its dupl
       key === "/fits" ? ["200", "200*"].map((s) => `${s} ${whole.slice(0, 100)}`) : [`200 ${whole}`, "410"],
     );
   }
+});
+
+virtualTest("the app's store judges a response whose body has been read, and its duplicates get 410", async (scene) => {
+  const store = ({ ok }: Response) => ok;
+  const handler = forFetch({ locker: scene.process().locker, scope: "s", store }, async () => {
+    const response = new Response("read");
+    await response.text();
+    return response;
+  });
+  assertEquals([(await handler(post())).status, (await handler(post())).status], [200, 410]);
 });
 
 virtualTest("a stream that ends within maxBody is replayed, and one that breaks is not", async (scene) => {

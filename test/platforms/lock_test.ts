@@ -32,7 +32,7 @@ test("in workerd, a Locker at module scope keeps the key for three times its ttl
       const holder = await until(async () => (await world.locker.inspect(key)).holders[0]);
       if (key === "background") assert(await reply && (await world.locker.inspect(key)).holders.length);
       const heldFor = (Number(await get(`/${key}/quick`)) - holder.fence) / 1000;
-      assertEquals([await reply, heldFor >= 1_790], [expected, true], `${key} was held for ${heldFor} ms`);
+      assertEquals([await reply, heldFor >= 3_590], [expected, true], `${key} was held for ${heldFor} ms`);
     }),
   );
   assertEquals(new Set(await Promise.all(times(20, () => get("/k/quick")))).size, 20);
