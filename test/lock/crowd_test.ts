@@ -53,6 +53,14 @@ test("a hand-over reads a few entries, and not the whole queue", async (world) =
   assert(reads.length > 0 && reads.every((read) => read.split(" ").length < 10), reads.join("\n"));
 }, { needsRedisServer });
 
+test("a new holder reads a few of the free slots, and not all of them", async (world) => {
+  const locker = world.lockerWith({ ...READER, requestTimeout: 60_000 });
+  const readers = await Promise.all(times(120, () => locker.acquire("k")));
+  await Promise.all(readers.filter(({ slot }) => slot % 2).map((reader) => reader.release()));
+  const reads = await commandsOf("ZRANGEBYSCORE", world, async () => assertEquals((await locker.acquire("k")).slot, 1));
+  assert(reads.length > 0 && reads.every((read) => /"LIMIT" "\d+" "\d\d?"/.test(read)), reads.join("\n"));
+}, { needsRedisServer });
+
 test("1,000 queued readers use at most 64 streams, and all enter after one release", async (world) => {
   const locker = world.lockerWith({ ...READER, ttl: 10_000, renew: true, requestTimeout: 60_000 });
   const writer = await locker.acquire("k", { mode: "exclusive" });
