@@ -9,7 +9,11 @@ function mutant(file: string, original: string, replacement: string): Mutant {
 
 /** Mistakes that break a guarantee, and that no small operator makes. */
 export const PLANTED = {
-  "no drift margin": mutant("src/lock/store/grant.ts", "span - span / 100 - Math.min(span / 10, 50)", "span"),
+  "no drift margin": mutant(
+    "src/lock/store/grant.ts",
+    "span - span / 100 - Math.min(Math.max(span / 10, 3), 50)",
+    "span",
+  ),
   "one holder too many": mutant(
     "src/lock/lua/lib/admission.lua",
     "tally.permits + ask.permits <=",

@@ -43,9 +43,12 @@ export interface HeldGrant extends Grant {
   hasHandle?: boolean;
 }
 
-/** How long a holder may still believe in a term: the store's figure, less 1% for drift and a bit for late timers. */
+/**
+ * How long a holder may still believe in a term: the store's figure, less 1% for drift and a bit for late timers. Even
+ * the shortest term needs that bit, since the store's clock and our timers count whole milliseconds.
+ */
 export function timeLeft({ from, span }: Term): number {
-  return Math.max(0, span - span / 100 - Math.min(span / 10, 50) - since(from));
+  return Math.max(0, span - span / 100 - Math.min(Math.max(span / 10, 3), 50) - since(from));
 }
 
 /** Whether enough is left of a grant to start work on it without a request: half its ttl, or time to renew it. */

@@ -137,6 +137,25 @@ virtualTest("a shortening that a resumed holder left in flight does not cut the 
   await assertCovered(scene, second);
 });
 
+virtualTest("a lease that is resumed just before its maxHold is refused, or aborts in time", async (scene) => {
+  const { locker, machine } = scene.process({ roundTrip: 0, clocks: { skew: 0, rate: 0.991 }, maxHold: 200 });
+  let resumed = 0;
+  for (let left = 1; left <= 40; left++) {
+    const handle = await machine.run(async () => (await locker.acquire(`k${left}`)).detach());
+    const endsAt = scene.now + (await locker.inspect(`k${left}`)).holders[0].remaining;
+    await scene.time.sleep(endsAt - left - scene.now);
+    const lease = await machine.run(() => locker.resume(handle)).catch((error) =>
+      assert(error instanceof LockLostError)
+    );
+    if (!lease) continue;
+    resumed++;
+    const signal = machine.run(() => lease.signal);
+    const abortedAt = await new Promise<number>((resolve) => signal.onabort = () => resolve(scene.now));
+    assert(abortedAt < endsAt, `with ${left} ms left, it aborted ${abortedAt - endsAt} ms after the key was free`);
+  }
+  assert(resumed > 30);
+});
+
 virtualTest("a holder whose clock runs 0.9% slow still stops believing first", async (scene) => {
   const { locker, machine } = scene.process({ clocks: { skew: 0, rate: 0.991 }, roundTrip: 1 });
   for (const ttl of [100, 10_000, 600_000]) {
