@@ -97,6 +97,8 @@ export class Waiter implements Goal<Wakeup, Result> {
       if (answer.status === "queued") return this.#stillQueued(answer);
       if (answer.status !== "granted") return { status: "done", result: answer };
       if (!answer.provisional && timeLeft(answer.term) > 0) return { status: "done", result: answer };
+      // The next token must not seem to have come after an interruption. An owner's fence may be older than this call.
+      if (request.ask.grace !== undefined && !request.ask.owner) this.place.ticket ??= String(answer.fence);
       if (!answer.provisional) break;
     }
     return { status: "done", result: { status: "spoilt", hasExpired: true } };

@@ -137,6 +137,23 @@ virtualTest("no copy of a superseding call strikes a later one", async (scene) =
   }
 });
 
+for (const supersede of [false, true]) {
+  virtualTest(
+    `with supersede: ${supersede}, a call whose first grant expires on its way is still interrupted`,
+    async (scene) => {
+      const [slow, { locker }] = [scene.process(), scene.process()];
+      await locker.inspect("k");
+      slow.link.strike({ inbound: 500 });
+      const first = await waiting(slow.locker.acquire("k", { interruptible, supersede, ttl: 200 }), 100);
+      const later = await (supersede ? locker.acquire("k", { supersede }) : locker.interrupt("k").then(() =>
+        undefined
+      ));
+      await assertRejects(() => first.result, LockInterruptedError);
+      assert(!later?.signal.aborted);
+    },
+  );
+}
+
 virtualTest("a process whose clock is wrong, or whose network is slow, still interrupts", async (scene) => {
   for (
     const options of [{ clocks: { skew: -3_000, rate: 1 } }, { clocks: { skew: 300_000, rate: 1 } }, { roundTrip: 900 }]
