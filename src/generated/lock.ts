@@ -488,7 +488,7 @@ local isIdle = state and queueStart > #text and #state.holders == 0 and tonumber
 return isIdle and Request.sent > (state.forgotUpTo or 0) and not Tombstones.has(state, Request.token) and state
 end
 local function takeUnusedKey()
-local isFirstRequest = Request.kind == "try" or Request.kind == "join" and not Request.ticket
+local isFirstRequest = (Request.kind == "try" or Request.kind == "join") and not Request.ticket
 if not Limits.FAST_PATHS or not isFirstRequest or Request.locks > 1 then
 return nil
 end
@@ -2154,8 +2154,8 @@ return Reply.encode(answer)
 };
 
 export const LOCK: Script = {
-  hash: "56806fa2a331725e8f98c4215a9bb5a08bd537f2",
-  flaggedHash: "4854e30296545a6ff281ee1fe05e53b91a0fae47",
+  hash: "97c96044478aceeb68cd6046ab7a32d499c21961",
+  flaggedHash: "551d9da1d7fb5369f3ba0a7308470a88eecf3df5",
   parts: [LOCK_LIB_REQUEST, LOCK_LIB_LIMITS, LOCK_LIB_FORMATS, redis.REDIS_LIB_INTEGER, LOCK_LIB_TOMBSTONES, LOCK_FAST_LONE_RELEASE, `local released = not Request.kind and releaseAlone()
 if released then
 return released

@@ -97,9 +97,11 @@ export class Waiter implements Goal<Wakeup, Result> {
       if (answer.status === "queued") return this.#stillQueued(answer);
       if (answer.status !== "granted") return { status: "done", result: answer };
       if (!answer.provisional && timeLeft(answer.term) > 0) return { status: "done", result: answer };
-      // The next token must not seem to have come after an interruption. An owner's fence may be older than this call.
-      if (request.ask.grace !== undefined && !request.ask.owner) this.place.ticket ??= String(answer.fence);
+      // What follows must not seem to have come after an interruption. A lease that is joined has an older fence.
+      const { grace, owner, within } = request.ask;
+      if (grace !== undefined && !owner && !within) this.place.ticket ??= String(answer.fence);
       if (!answer.provisional) break;
+      if (attempt.kind === "try" || attempt.kind === "join") attempt = { ...attempt, ticket: this.place.ticket };
     }
     return { status: "done", result: { status: "spoilt", hasExpired: true } };
   }

@@ -1,5 +1,5 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { type Lease, LockBusyError, LockInterruptedError } from "../../../mod.ts";
+import { type Lease, LockBusyError, LockInterruptedError, type LockOptions } from "../../../mod.ts";
 import type { Fate } from "../../simulator/network.ts";
 import { hasHistory, released } from "../../support/released.ts";
 import { assertCovered, virtualTest, waiting } from "../../support/virtual.ts";
@@ -137,14 +137,24 @@ virtualTest("no copy of a superseding call strikes a later one", async (scene) =
   }
 });
 
-for (const supersede of [false, true]) {
+/** A long lease is provisional if its request is slow. */
+const SPENT_GRANTS: [LockOptions, Fate][] = [
+  [{ ttl: 200 }, { inbound: 500 }],
+  [{ ttl: 200, wait: 0 }, { inbound: 500 }],
+  [{ ttl: 200, supersede: true }, { inbound: 500 }],
+  [{ ttl: 60_000 }, { outbound: 2_100, inbound: 7_000 }],
+  [{ ttl: 60_000, supersede: true }, { outbound: 2_100, inbound: 7_000 }],
+];
+
+for (const [terms, fate] of SPENT_GRANTS) {
   virtualTest(
-    `with supersede: ${supersede}, a call whose first grant expires on its way is still interrupted`,
+    `with ${JSON.stringify(terms)}, a call whose first grant expires on its way is still interrupted`,
     async (scene) => {
-      const [slow, { locker }] = [scene.process(), scene.process()];
-      await locker.inspect("k");
-      slow.link.strike({ inbound: 500 });
-      const first = await waiting(slow.locker.acquire("k", { interruptible, supersede, ttl: 200 }), 100);
+      const [slow, { locker }] = [scene.process({ requestTimeout: 20_000, wait: 30_000 }), scene.process()];
+      await Promise.all([slow.locker.inspect("k"), locker.inspect("k")]);
+      slow.link.strike(fate);
+      const first = await waiting(slow.locker.acquire("k", { interruptible, ...terms }), 100 + (fate.outbound ?? 0));
+      const { supersede } = terms;
       const later = await (supersede ? locker.acquire("k", { supersede }) : locker.interrupt("k").then(() =>
         undefined
       ));

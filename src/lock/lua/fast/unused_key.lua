@@ -24,7 +24,7 @@ local function idleState(text, fence)
 end
 
 local function takeUnusedKey()
-  local isFirstRequest = Request.kind == "try" or Request.kind == "join" and not Request.ticket
+  local isFirstRequest = (Request.kind == "try" or Request.kind == "join") and not Request.ticket
   if not Limits.FAST_PATHS or not isFirstRequest or Request.locks > 1 then
     return nil
   end
